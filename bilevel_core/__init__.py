@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         Reply,
     )
     from bilevel_core._modelling.random_data import Scenarios
+    from bilevel_core._modelling.seals import seal
     from bilevel_core._planning.registry import Command, Model, hookimpl
     from bilevel_core._running.result import Result
 
@@ -49,6 +50,7 @@ __all__ = [
     "compare",
     "evaluate",
     "hookimpl",
+    "seal",
     "solve",
     "write_mps",
 ]
@@ -62,6 +64,7 @@ _HOMES = {
     "Model": "_planning.registry",
     "hookimpl": "_planning.registry",
     "Result": "_running.result",
+    "seal": "_modelling.seals",
     "Scenarios": "_modelling.random_data",
 }
 

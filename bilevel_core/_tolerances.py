@@ -1,30 +1,46 @@
-"""The core's tolerances that bear on a claim, each with its reason."""
+"""Every tolerance that bears on a claim, with its reason.
+
+Plugins reach them as `bilevel_core.plugin.tolerances`. The values may change between releases.
+"Scaled" means that a row or an objective has been divided by its typical coefficient.
+"""
 
 from typing import Final
+
+# Arithmetic.
+
+LAST_PLACES: Final = 1e-14
+"""Relative to the terms of a sum of data: what adding them up in floating point can lose."""
+DATA_ROUND_OFF: Final = 1e-13
+"""Relative: two numbers that come from the data alone and differ by less are the same."""
+ROUND_OFF: Final = 1e-11
+"""Relative to the size of the terms that a linear solver computed."""
+ZERO: Final = 1e-9
+"""A scaled value this small is 0, and a value this near a whole number is that number."""
+PROBABILITY_TOLERANCE: Final = 1e-9
+"""Probabilities that sum to a level within this reach it, as 0.7 + 0.1 must reach 0.8."""
+
+# What solvers allow.
+
+STRICT: Final = 1e-9
+"""The tightest tolerance that they work well with."""
+SOLVER_FEASIBILITY: Final = 1e-7
+"""What they allow a scaled row or a reduced cost."""
+SOLVER_INTEGRALITY: Final = 1e-6
+"""How far from a whole number they let an integer be."""
+CLEARLY_VIOLATED: Final = 1e-5
+"""A scaled row that must give by more than this is infeasible on any of them."""
 
 # Whether a point is feasible.
 
 FEASIBILITY: Final = 1e-6
-"""Relative to a row's typical coefficient, so that scaling the row changes nothing."""
-ROUND_OFF: Final = 1e-9
-"""Relative to the size of the terms that a solver computed."""
-EXACT_ROUND_OFF: Final = 1e-13
-"""Relative to the size of the terms that hold only whole numbers."""
-INTEGRALITY: Final = 1e-9
-"""A relaxation's value or a bound this near a whole number is that number."""
-PROBABILITY_TOLERANCE: Final = 1e-9
-"""Probabilities that sum to a level within this reach it, as 0.7 + 0.1 must reach 0.8."""
-SOLVER_FEASIBILITY: Final = 1e-7
-"""What a solver allows a scaled row, for the programs that never reach one."""
-CLEARLY_VIOLATED: Final = 1e-5
-"""A scaled row that must give by more than this is infeasible on any solver."""
+"""How far a continuous variable may be from meeting a bound or a row."""
 
 # Whether a reply is optimal.
 
 TIE: Final = 1e-7
-"""A multiplier below this, in a follower's scaled problem, is a tie and not a preference."""
-EXACT_TIE: Final = 2e-9
-"""The same where the costs are data, which no solver's tolerance has touched."""
+"""Relative to a continuous price that a convex follower pays: less is no preference."""
+VALUE_TIE: Final = 1e-9
+"""The same for any other follower, whose replies are compared by their values."""
 ACTIVE: Final = 1e-5
 """A row or bound with a multiplier is taken to bind if it is this near, relatively."""
 SHADOW_PRICE: Final = 1e-6
@@ -35,12 +51,27 @@ SAME_LOSS: Final = 1e-7
 # Whether a bound is a proof.
 
 NO_GAP: Final = 1e-8
-"""Differences below this, relative to the objective and its coefficients, are no gap."""
+"""Relative to the objective without its constant: the least gap that a search is held to."""
+NEGLIGIBLE: Final = 1e-6
+"""Near an objective of 0, only a difference below this is measured in absolute terms."""
+INSIDE_GAP: Final = 0.99
+"""The share of the gap that a search uses, so that round-off in the check cannot push it over."""
 REFUTED: Final = 1e-5
 """A checked objective this far below a bound, relatively, shows that the bound is wrong."""
-REFUTED_WHEN_STRICT: Final = 1e-6
-"""The same for a bound from strict tolerances, which can cut off good points."""
-WIDEST_COSTS: Final = 1e12
-"""No floating-point proof counts where an objective's coefficients span more than this."""
 SAME_OBJECTIVE: Final = 1e-5
 """Two proven optima that differ by more than this, relatively, contradict each other."""
+FARTHEST: Final = 1e4
+"""A bound is made safe for points up to this many times as far out as the solver's own."""
+
+# Where floating point is not trusted by itself.
+
+SAFE_BIG_M: Final = 1e4
+"""The largest scaled big-M that `auto` takes: a binary's tolerance lets 1% of a unit leak."""
+WIDE: Final = 1e5
+"""The ratio of two numbers in one row or objective from which a proof gets a second opinion."""
+NEAR_TIE: Final = 1e-5
+"""So does one on costs or whole-number rows that differ from a tie by less, relatively."""
+RARE: Final = 1e-5
+"""And one on a scenario of a lower probability."""
+WIDEST_COSTS: Final = 1e12
+"""No floating-point proof counts where an objective's coefficients span more than this."""

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from bilevel_core import _tolerances as tolerances
 from bilevel_core._evaluation.check import checked
+from bilevel_core._evaluation.completion import completed
 from bilevel_core._evaluation.feasibility import rows_hold
 from bilevel_core._evaluation.losses import scenario_losses
 from bilevel_core._evaluation.recourse import best_recourse
@@ -57,6 +59,7 @@ __all__ = [
     "best_recourse",
     "checked",
     "compile_model",
+    "completed",
     "expand",
     "favourable_scenarios",
     "hessian",
@@ -68,6 +71,7 @@ __all__ = [
     "rows_hold",
     "scenario_losses",
     "sure_successes",
+    "tolerances",
     "why_not_monotone",
 ]
 

@@ -24,6 +24,7 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._parallel.cluster import Cluster
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.registry import installed
+from bilevel_core._running.declarations import without_declared_bounds
 from bilevel_core._running.loading import Loaded, PathLike, load, merged
 from bilevel_core._running.result import Result, with_scenarios
 from bilevel_core._running.run import Run, run
@@ -68,7 +69,7 @@ def evaluate(
 ) -> Result:
     """The objective of the leader's decision `at`, which maps variable names to values."""
     loaded = load(source, merged(overrides, options), aux)
-    problem = loaded.problem.fixing(_decision(loaded.problem, at))
+    problem = without_declared_bounds(loaded.problem).fixing(_decision(loaded.problem, at))
     finished = _solved(replace(loaded, problem=problem))
     result = finished.result
     if result.status == "infeasible":
@@ -89,6 +90,7 @@ def _solved(loaded: Loaded, **hooks: Any) -> Run:
         # A wrong address should not wait to be found until the search is over.
         Cluster(loaded.options.scheduler).close()
     finished = run(loaded.problem, loaded.options, installed(), loaded.describe, **hooks)
+    finished.result.notes[:0] = loaded.notes
     if loaded.store is not None and finished.values is not None:
         loaded.store(finished.values)
     return finished

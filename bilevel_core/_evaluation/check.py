@@ -10,41 +10,57 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core._errors import BilevelError
+from bilevel_core._errors import BilevelError, SolverError
 from bilevel_core._evaluation.early_replies import NoWorstReply, early_replies, worst_early_reply
 from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, tidied
+from bilevel_core._evaluation.losses import fresh_outcomes
 from bilevel_core._evaluation.outcomes import Outcomes, outcomes
-from bilevel_core._evaluation.recourse import solved_recourse
-from bilevel_core._evaluation.semantics import settle
+from bilevel_core._evaluation.recourse import best_recourse, solved_recourse, steerable
+from bilevel_core._evaluation.semantics import careful, settle
 from bilevel_core._evaluation.stages import SOLVER_BATCH, first_stage
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.criterion import quantile
 from bilevel_core._form.distributions import Discrete
-from bilevel_core._form.monotonicity import favourable_scenarios, why_not_monotone
+from bilevel_core._form.monotonicity import (
+    favourable_scenarios,
+    unfavourable_scenarios,
+    why_not_monotone,
+)
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._form.units import in_units, natural_units
 from bilevel_core._planning.context import Context
-from bilevel_core._tolerances import PROBABILITY_TOLERANCE, SAME_LOSS
+from bilevel_core._tolerances import PROBABILITY_TOLERANCE, REFUTED, ROUND_OFF, SAME_LOSS, ZERO
 
 _TRIAL = 40
+_SECONDS_TO_REPLAN = 2.0
 
 
 class CheckFailed(Exception):
     """Why a point is not feasible."""
 
 
+class NotMonotone(CheckFailed):
+    """The scenarios refute the model's declaration."""
+
+
+class Endless(CheckFailed):
+    """The decision is feasible, and its objective has no lower bound."""
+
+
 @dataclass(frozen=True, eq=False)
 class Checked:
     """`critical` is the random data of the scenario that sets the quantile.
 
-    `plans` has each scenario's recourse and replies, where all were checked.
+    `plans` has each scenario's recourse and replies, where all were checked. If the
+    objective is not `settled`, the search for better plans was cut short.
     """
 
     values: Floats
     objective: float
     critical: Floats | None = None
     plans: Floats | None = None
+    settled: bool = True
 
 
 def check(problem: Problem, solution: Solution, context: Context) -> Checked:
@@ -52,10 +68,9 @@ def check(problem: Problem, solution: Solution, context: Context) -> Checked:
     values = check_first_stage(problem, solution, context)
     if problem.uncertainty is None:
         return Checked(values, float(problem.objective.at(values)[0]))
-    unhurried = replace(context, deadline=np.inf).aside()
-    scenarios = problem.scenarios
+    unhurried, scenarios = careful(context, strict=context.strict), problem.scenarios
     if scenarios is None or (solution.recourse is None and why_not_monotone(problem) is None):
-        return _check_monotone(problem, values, unhurried)
+        return _check_monotone(problem, values, solution, unhurried)
     return _check_scenarios(problem, scenarios, values, solution, unhurried)
 
 
@@ -90,8 +105,8 @@ def seconds_to_check(problem: Problem, context: Context) -> float:
 def checked(problem: Problem, solution: Solution, context: Context) -> Solution | None:
     """The solution with the replies and the objective that the check finds, or None if it fails."""
     try:
-        found = check(problem, solution, context)
-    except CheckFailed:
+        found = check(problem, replace(solution, best_plans=True), context)
+    except (CheckFailed, SolverError):
         return None
     return replace(solution, values=found.values, objective=found.objective)
 
@@ -115,7 +130,11 @@ def check_first_stage(problem: Problem, solution: Solution, context: Context) ->
     units = natural_units(problem) if certain and len(problem.followers) else None
     if units is None:
         return _first_stage_settled(problem, solution.values, context)
-    return units * _first_stage_settled(in_units(problem, units), solution.values / units, context)
+    values = units * _first_stage_settled(
+        in_units(problem, units), solution.values / units, context
+    )
+    _require_rows(problem, values)
+    return values
 
 
 def _first_stage_settled(problem: Problem, values: Floats, context: Context) -> Floats:
@@ -130,12 +149,18 @@ def _first_stage_settled(problem: Problem, values: Floats, context: Context) -> 
         known = np.where(columns.recourse, 0.0, values)
         settled = settle(stage, known, stage.objective, context, keep_given=not certain)
         if settled.failures:
-            raise CheckFailed(settled.failures[0])
+            own = stage.rows.take(~stage.rows.terms.holds(columns.followed))
+            _require_rows(replace(stage, rows=own), known)
+            raise (Endless if settled.endless else CheckFailed)(settled.failures[0])
         values = np.where(columns.recourse, values, tidied(columns, settled.point))
     _require(problem, ~columns_hold(columns, values) & ~columns.recourse)
-    if not (holds := rows_hold(stage.rows, values, integer=columns.integer)).all():
-        raise CheckFailed(f"'{stage.rows.label(int(np.argmin(holds)))}' is violated")
+    _require_rows(stage, values)
     return values
+
+
+def _require_rows(problem: Problem, values: Floats) -> None:
+    if not (holds := rows_hold(problem.rows, values, integer=problem.columns.integer)).all():
+        raise CheckFailed(f"'{problem.rows.label(int(np.argmin(holds)))}' is violated")
 
 
 def _require(problem: Problem, outside: np.ndarray) -> None:
@@ -162,27 +187,77 @@ def _planned(
     return found
 
 
-def _check_monotone(problem: Problem, values: Floats, context: Context) -> Checked:
-    data = favourable_scenarios(problem)
-    recourse = problem.columns.recourse
-    if np.isnan(values[recourse & ~problem.columns.followed]).any():
+def _check_monotone(
+    problem: Problem, values: Floats, solution: Solution, context: Context
+) -> Checked:
+    data, columns = favourable_scenarios(problem), problem.columns
+    proven = solution.objective - solution.bound <= ZERO * abs(solution.objective) < np.inf
+    if np.isnan(values[columns.recourse & ~columns.followed]).any() or not proven:
         values = values.copy()
-        values[recourse] = solved_recourse(problem, values, data[:1], context).plans[0]
-    critical = outcomes(problem, values, values[None, recourse], data[:1], context)
-    alone = Discrete.equally_likely(data[:1])
+        values[columns.recourse] = solved_recourse(problem, values, data[:1], context).plans[0]
+    critical = outcomes(problem, values, values[None, columns.recourse], data[:1], context)
+    alone, given = Discrete.equally_likely(data[:1]), values
     values, losses = _with_worst_early_reply(problem, values, alone, critical.losses, context)
     loss = float(losses[0])
     if loss == np.inf:
         raise CheckFailed(critical.failure or "the quantile's scenario has no feasible recourse")
+    margin = SAME_LOSS * (abs(loss) + problem.objective.scale[0])
+
+    def refute(better: Floats, worse: Floats) -> None:
+        raise NotMonotone(
+            "the model's loss is not monotone as declared: it is worse with the random data "
+            f"{worse.tolist()} than with {better.tolist()}"
+        )
+
     if len(data) > 1:
         others = _planned(problem, values, data[1:], loss, context).losses
-        worst = int(np.argmax(others))
-        if others[worst] > loss + SAME_LOSS * (abs(loss) + problem.objective.scale[0]):
-            raise CheckFailed(
-                "the model's loss is not monotone as declared: it is worse with the random data "
-                f"{data[worst + 1].tolist()} than with {data[0].tolist()}"
-            )
+        if others.max() > loss + margin:
+            refute(data[0], data[np.argmax(others) + 1])
+    if len(beyond := unfavourable_scenarios(problem)):
+        # A model's evaluator may take long to load, which only a table repays.
+        plain = problem if len(beyond) > _TRIAL else replace(problem, evaluator=None)
+        others = fresh_outcomes(plain, given, beyond, context).losses
+        if others.min() < critical.losses[0] - REFUTED / SAME_LOSS * margin:
+            refute(beyond[np.argmin(others)], data[0])
     return Checked(values, loss, data[0])
+
+
+def _with_best_plans(problem: Problem, values: Floats, found: Outcomes, context: Context) -> None:
+    """Plans afresh each scenario that counts, for a search may leave it a poor plan or none."""
+    scenarios, criterion = problem.scenarios, problem.criterion
+    assert scenarios is not None
+    done = np.zeros(len(scenarios), bool)
+    while True:
+        level = quantile(found.losses, scenarios.probabilities, criterion.alpha)
+        due = np.flatnonzero(~done & ((found.losses >= level) | (criterion.name == "expectation")))
+        if not len(due):
+            return
+        done[due] = True
+        best = best_recourse(problem, values, scenarios.values[due], context)
+        found.losses[due[best.endless]] = -np.inf
+        with np.errstate(invalid="ignore"):
+            gains = best.losses + ROUND_OFF * np.abs(best.losses) < found.losses[due]
+        if gains.any():
+            again = outcomes(
+                problem, values, best.plans[gains], scenarios.values[due[gains]], context
+            )
+            better = again.losses < found.losses[due[gains]]
+            replanned = due[gains][better]
+            found.losses[replanned], found.plans[replanned] = (
+                again.losses[better],
+                again.plans[better],
+            )
+
+
+def _with_best_steering(problem: Problem, checked: Checked, context: Context) -> Checked:
+    """Where a chance constraint ties the plans together, they are chosen in one problem."""
+    decision = np.where(problem.decided, checked.values, np.nan)
+    try:
+        best = context.aside(_SECONDS_TO_REPLAN).solve_problem(problem.fixing(decision))
+        again = check(problem, replace(best, best_plans=True), context)
+    except (BilevelError, CheckFailed):
+        return replace(checked, settled=False)
+    return replace(min(checked, again, key=lambda one: one.objective), settled=not best.stopped)
 
 
 def _check_scenarios(
@@ -198,10 +273,19 @@ def _check_scenarios(
         share = probabilities @ holds
         if share < chance.level - PROBABILITY_TOLERANCE or (chance.level == 1 and not holds.all()):
             raise CheckFailed(f"'{chance.name}' holds with probability {share:.12g} only")
+    steered, own = steerable(problem).any(), problem.columns.recourse & ~problem.columns.followed
+    replan = solution.recourse is not None and not solution.best_plans
+    if replan and not steered and (own.any() or np.isinf(found.losses).any()):
+        _with_best_plans(problem, values, found, context)
     values, losses = _with_worst_early_reply(problem, values, scenarios, found.losses, context)
     objective = problem.criterion.of(losses, probabilities)
     if objective == np.inf:
         unplanned = "too many scenarios have no feasible recourse, or an unbounded one"
         raise CheckFailed(found.failure or unplanned)
+    if objective == -np.inf:
+        raise Endless("the recourse lowers the loss without end")
     level = quantile(losses, probabilities, problem.criterion.alpha)
-    return Checked(values, objective, data[np.argmax(losses == level)], found.plans)
+    result = Checked(values, objective, data[np.argmax(losses == level)], found.plans)
+    if replan and steered and objective - solution.bound > SAME_LOSS * abs(objective):
+        return _with_best_steering(problem, result, context)
+    return result

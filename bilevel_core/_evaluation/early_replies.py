@@ -46,7 +46,9 @@ def worst_early_reply(
     if (stage.rows.dual != NONE).any():
         stage, point = with_prices_as_replies(stage, point, context)
     followed, sets = stage.columns.followed, reply_sets(stage, point, context)
-    optimal = Problem(sets.columns.changed(owner=NONE), sets.rows.changed(owner=NONE), Terms.of(1))
+    optimal = Problem(
+        sets.columns.changed(owner=NONE), (sets.rows + sets.caps).changed(owner=NONE), Terms.of(1)
+    )
     place = positions(followed)[:count]
     moving = _moving(optimal, place, early_replies(problem) & followed[:count], context)
     if not moving.any():

@@ -5,24 +5,9 @@ import numpy as np
 from bilevel_core._form.arrays import NONE, Bools, Floats
 from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
-from bilevel_core._tolerances import EXACT_ROUND_OFF, FEASIBILITY, ROUND_OFF
+from bilevel_core._tolerances import FEASIBILITY, LAST_PLACES, ROUND_OFF, ZERO
 
-
-def round_off(
-    terms: Terms, integer: Bools, points: Floats, factors: Floats | None = None
-) -> Floats:
-    """How far each expression's value may be off by arithmetic alone."""
-    weight = np.where(terms.touching(~integer), ROUND_OFF, EXACT_ROUND_OFF)
-    return terms.changed(value=terms.value * weight).magnitude(points, factors)
-
-
-def _tolerances(terms: Terms, integer: Bools) -> Floats:
-    """Whole numbers are exact, so a big-M on a binary must not widen its row's tolerance."""
-    smallest = np.full(terms.count, np.inf)
-    np.minimum.at(smallest, terms.row, np.where(terms.first == NONE, np.inf, np.abs(terms.value)))
-    exact = np.where(np.isinf(smallest), ROUND_OFF, FEASIBILITY * smallest)
-    continuous = terms.where(terms.touching(~integer))
-    return np.where(terms.holds(~integer), FEASIBILITY * continuous.scale, exact)
+_UNDER_A_UNIT = 0.5
 
 
 def rows_hold(
@@ -30,15 +15,56 @@ def rows_hold(
 ) -> Bools:
     """For one point, or each row of a matrix of points. A row with a NaN does not hold.
 
-    `integer` marks the columns whose values are exactly whole.
+    `integer` marks the columns whose values are exactly whole. If it is given, a row in which
+    every value is whole gets no tolerance, but for the last places of data that is not.
     """
-    whole = np.zeros(points.shape[-1], bool) if integer is None else integer
-    activity = rows.terms.at(points, factors)
-    slack = _tolerances(rows.terms, whole) + round_off(rows.terms, whole, points, factors)
-    holds: Bools = (activity >= rows.lower - slack) & (activity <= rows.upper + slack)
+    terms = rows.terms
+    activity = terms.at(points, factors)
+    with np.errstate(invalid="ignore"):
+        excess = np.fmax(rows.lower - activity, activity - rows.upper)
+    holds: Bools = excess <= 0
+    if (excess > 0).any():
+        size = terms.magnitude(points, factors)
+        holds |= excess <= np.minimum(LAST_PLACES * size, _UNDER_A_UNIT)
+        holds |= (excess <= ZERO) & (
+            np.bincount(terms.row[terms.first != NONE], minlength=len(rows)) == 0
+        )
+        sliding = np.ones(points.shape[-1], bool) if integer is None else ~integer
+        near = ~holds & (excess <= _tolerances(terms, sliding, size))
+        if near.any() and integer is not None:
+            near &= _any_in_row(terms, points != np.round(points))
+        holds |= near
     switched = rows.switch != NONE
     holds[..., switched] |= points[..., rows.switch[switched]] == 0
     return holds
+
+
+def _tolerances(terms: Terms, sliding: Bools, size: Floats) -> Floats:
+    """Any one continuous variable must be able to make up for a violation by a tiny move, so that
+    neither a big-M nor another variable's large coefficient widens it.
+    """
+    lines, smallest = terms.where(terms.touching(sliding)), np.full(terms.count, np.inf)
+    np.minimum.at(smallest, lines.row, np.abs(lines.value))
+    share = np.full(terms.count, ROUND_OFF)
+    share[lines.products.row] = ZERO
+    return np.where(np.isinf(smallest), 0.0, FEASIBILITY * smallest + share * size)
+
+
+def _any_in_row(terms: Terms, marked: Bools) -> Bools:
+    lines = terms.where(terms.first != NONE)
+    factors = Terms.of(
+        terms.count, np.tile(lines.row, 2), 1.0, np.append(lines.first, lines.second)
+    )
+    return factors.where(factors.first != NONE).at(marked.astype(float)) > 0
+
+
+def sides_round_off(rows: Rows, point: Floats, known: Bools, integer: Bools) -> Floats:
+    """How far each row's sides may be off, once the `known` columns have their values put in."""
+    sides = np.abs(np.stack([rows.lower, rows.upper]))
+    size: Floats = np.where(np.isinf(sides), 0.0, sides).max(axis=0)
+    size += rows.terms.magnitude(np.where(known, point, integer))
+    computed = rows.terms.holds(known & (point != np.round(point)))
+    return np.where(computed, ROUND_OFF * size, np.minimum(LAST_PLACES * size, _UNDER_A_UNIT))
 
 
 def columns_hold(columns: Columns, points: Floats) -> Bools:

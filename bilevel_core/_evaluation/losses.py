@@ -29,7 +29,7 @@ def fresh_outcomes(problem: Problem, values: Floats, data: Floats, context: Cont
         objectives = problem.evaluator(problem.decision(values), named, problem.semantics)
         losses = problem.sign * objectives
     else:
-        losses = best_recourse(problem, values, data, context).losses
+        losses = best_recourse(problem, values, data, context).infima
     chances_hold = np.empty((len(data), len(problem.chances)), bool)
     for index in range(len(problem.chances)):
         points = np.broadcast_to(np.nan_to_num(values), (len(data), len(values)))

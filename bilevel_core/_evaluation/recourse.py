@@ -23,20 +23,32 @@ _ONE_BY_ONE = 10
 
 @dataclass(frozen=True, eq=False)
 class Recourse:
-    """By scenario: the best plan (NaN if none was found), its loss, and a bound on the loss."""
+    """By scenario: the best plan (NaN if none was found), its loss, and a bound on the loss.
+
+    Where the loss is `endless` there is no best plan, and any plan stands for it.
+    """
 
     plans: Floats
     losses: Floats
     bounds: Floats
+    endless: Bools
 
     @staticmethod
     def unknown(problem: Problem, count: int) -> "Recourse":
         plans = np.full((count, problem.columns.recourse.sum()), np.nan)
-        return Recourse(plans, np.full(count, np.inf), np.full(count, -np.inf))
+        return Recourse.of(plans, np.full(count, np.inf), np.full(count, -np.inf))
+
+    @staticmethod
+    def of(plans: Floats, losses: Floats, bounds: Floats) -> "Recourse":
+        return Recourse(plans, losses, bounds, np.zeros(len(losses), bool))
+
+    @property
+    def infima(self) -> Floats:
+        return np.where(self.endless, -np.inf, self.losses)
 
     def put(self, where: Ints | slice, part: "Recourse") -> None:
         self.plans[where], self.losses[where] = part.plans, part.losses
-        self.bounds[where] = part.bounds
+        self.bounds[where], self.endless[where] = part.bounds, part.endless
 
 
 _Solve = Callable[[Problem, Floats, Floats, Context], Recourse]
@@ -48,13 +60,15 @@ def best_recourse(problem: Problem, values: Floats, data: Floats, context: Conte
     Chance rows that hold recourse variables are met wherever they can be. The bounds leave
     that aside, so they are valid only if there is no such row.
     """
+    if context.rational:
+        return solved_recourse(problem, values, data, context)
     if hasattr(problem.evaluator, "second_stage") and not steerable(problem).any():
         own = problem.following(Discrete.equally_likely(data)).second_stage()
         assert own is not None
         point = values[~problem.columns.recourse]
         bounds = own.bounds(point, point, np.arange(len(data)), Goal())
         if (plans := own.plans(point, bounds)) is not None:
-            return Recourse(plans, bounds.upper, bounds.lower)
+            return Recourse.of(plans, bounds.upper, bounds.lower)
     return _meeting_chances(_without_solver_if_possible, problem, values, data, context)
 
 
@@ -89,7 +103,7 @@ def _without_solver_if_possible(
     derived = context._registry.recourse(problem, values, data)
     if derived is None:
         return _by_solver(problem, values, data, context)
-    found = Recourse(*derived, derived[1].copy())
+    found = Recourse.of(*derived, derived[1].copy())
     if len(left := np.flatnonzero(np.isnan(found.losses))):
         found.put(left, _by_solver(problem, values, data[left], context))
     return found
@@ -123,7 +137,7 @@ def _replies_alone(stage: Problem, data: Floats, context: Context) -> Recourse:
         return found
     values = np.where(stage.columns.recourse, np.nan, stage.columns.lower)
     replied = outcomes(stage, values, found.plans, data, context)
-    found = Recourse(replied.plans, replied.losses, replied.losses.copy())
+    found = Recourse.of(replied.plans, replied.losses, replied.losses.copy())
     # An infinite loss is no proof: the best of the optimal replies may be unbounded.
     if stage.semantics == "optimistic" and len(failed := np.flatnonzero(np.isinf(found.losses))):
         found.put(failed, _each_alone(stage, data[failed], context))
@@ -142,7 +156,10 @@ def _all_at_once(stage: Problem, data: Floats, context: Context) -> Recourse:
     values, bound = blocks.values, losses.at(blocks.values)
     for scenario, why in blocks.failures.items():
         bound[scenario] = np.inf if why == "infeasible" else -np.inf
-    if "unbounded" in blocks.failures.values():
+    endless = np.isin(
+        np.arange(len(data)), [k for k, why in blocks.failures.items() if why == "unbounded"]
+    )
+    if endless.any():
         # There is no best plan, so a very good one stands for it.
         far = replace(
             program, lower=np.maximum(program.lower, -_FAR), upper=np.minimum(program.upper, _FAR)
@@ -151,7 +168,7 @@ def _all_at_once(stage: Problem, data: Floats, context: Context) -> Recourse:
         values = np.where(np.isnan(values), blocks.values, values)
     loss = losses.at(values)
     loss[list(blocks.failures)] = np.inf
-    return Recourse(values.reshape(len(data), stage.columns.recourse.sum()), loss, bound)
+    return Recourse(values.reshape(len(data), stage.columns.recourse.sum()), loss, bound, endless)
 
 
 def _each_alone(stage: Problem, data: Floats, context: Context) -> Recourse:
@@ -161,7 +178,7 @@ def _each_alone(stage: Problem, data: Floats, context: Context) -> Recourse:
         if not context.remaining:
             break
         solution = context.solve_problem(stage.following(Discrete.equally_likely(scenario[None])))
-        found.bounds[index] = solution.bound
+        found.bounds[index], found.endless[index] = solution.bound, solution.unbounded
         if solution.values is not None:
             plan = solution.values[recourse] if solution.recourse is None else solution.recourse[0]
             found.plans[index], found.losses[index] = plan, solution.objective

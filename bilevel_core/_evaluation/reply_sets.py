@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core._evaluation.feasibility import round_off
+from bilevel_core._errors import SolverError
+from bilevel_core._evaluation.feasibility import sides_round_off
 from bilevel_core._form.arrays import NONE, Bools, Floats, lookup, positions, sums, typical_size
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import hessian, is_convex
@@ -12,19 +13,32 @@ from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.blocks import Blocks, solve_blocks
-from bilevel_core._tolerances import ACTIVE, EXACT_TIE, FEASIBILITY, SHADOW_PRICE, TIE
+from bilevel_core._tolerances import (
+    ACTIVE,
+    DATA_ROUND_OFF,
+    FEASIBILITY,
+    SHADOW_PRICE,
+    TIE,
+    VALUE_TIE,
+    ZERO,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class ReplySets:
-    """`columns` and `rows` hold exactly for optimal replies, of which `found` is one.
+    """`columns`, `rows` and `caps` hold exactly for optimal replies, of which `found` is one.
 
-    They are over the followers' columns alone. `failures` explains, by follower, why there
-    is no optimal reply.
+    They are over the followers' columns alone. A follower without multipliers has a cap on its
+    cost, which is its `allowance` above the optimum. `noise` is how far each column's cost may be
+    off, and `give` each row's sides. `failures` explains, by follower, why there is no reply.
     """
 
     columns: Columns
     rows: Rows
+    caps: Rows
+    allowance: Floats
+    noise: Floats
+    give: Floats
     found: Floats
     failures: dict[int, str]
 
@@ -50,58 +64,77 @@ def cost_units(problem: Problem, point: Floats) -> Floats:
 
 
 def reply_sets(problem: Problem, point: Floats, context: Context) -> ReplySets:
+    """Raises SolverError if nothing can solve a follower."""
     followed, count = problem.columns.followed, len(problem.followers)
     columns = problem.columns.take(followed)
-    rows = in_force(problem.rows.take(problem.rows.owner != NONE), point)
-    rows = rows.with_terms(at_decision(rows.terms, point, followed))
-    rows = rows.take(rows.terms.holds(np.ones(len(columns), bool)) | (rows.dual != NONE))
-
-    # Scaled before like terms are added up, so that a price that equals a cost is a tie.
-    objective = problem.followers.objective
-    objective = objective.where(objective.touching(followed))
-    unmerged = at_decision(objective, point, followed)
+    stated = in_force(problem.rows.take(problem.rows.owner != NONE), point)
+    rows = stated.with_terms(at_decision(stated.terms, point, followed))
+    kept = rows.terms.holds(np.ones(len(columns), bool)) | (rows.dual != NONE)
+    stated, rows = stated.take(kept), rows.take(kept)
+    give = sides_round_off(stated, point, ~followed, problem.columns.integer)
     unit = cost_units(problem, point)
-    costs = unmerged.scaled(1 / unit).merged()
-
+    objective = problem.followers.objective.scaled(1 / unit)
+    objective = objective.where(objective.touching(followed))
+    costs = at_decision(objective, point, followed).merged()
     total = costs.summed_into(0, 1)
-    best = solve_blocks(
-        Problem(columns, rows, total).program(), columns.owner, rows.owner, context.solve
-    )
-    failures = {
-        follower: f"the problem of the follower '{problem.followers.label(follower)}' is {why}"
-        if why in ("infeasible", "unbounded")
-        else f"solving the follower '{problem.followers.label(follower)}' stopped: {why}"
-        for follower, why in best.failures.items()
-    }
+
+    by_value = np.bincount(columns.owner[columns.integer], minlength=count) > 0
+    by_value[rows.owner[rows.terms.products.row]] = True
+    if not is_convex(total.products):
+        by_value[costs.products.row] = True
+    noise = _cost_noise(problem, point, objective, stated, by_value)
+    program = Problem(columns, rows, total).program()
+    best = solve_blocks(program, columns.owner, rows.owner, context.solve, noise, give)
+    failures = _failures(problem, best)
     found = np.nan_to_num(best.values)
-    values = costs.at(found)
-    replied = point.copy()
-    replied[followed] = found
-    noise = round_off(objective.scaled(1 / unit), problem.columns.integer, np.nan_to_num(replied))
     for follower in _wrong_prices(problem, point, columns, rows, costs, unit, found, context):
         failures.setdefault(
             follower, f"the shadow prices of '{problem.followers.label(follower)}' are not optimal"
         )
 
-    no_duals = columns.integer | np.isnan(best.reduced_costs)
-    by_value = np.bincount(columns.owner[no_duals], minlength=count) > 0
-    by_value[rows.owner[rows.terms.products.row]] = True
-    if not is_convex(total.products):
-        by_value[costs.products.row] = True
-    chosen = np.flatnonzero(by_value)
-    limit = (values + noise)[chosen]
-    no_worse = Rows.of("optimality", costs.take(chosen), upper=limit, owner=chosen)
-    computed = objective.products.holds(~followed & ~problem.columns.integer)
-    computed[costs.products.row] = True
-    tie = np.where(computed, TIE, EXACT_TIE)
-    columns, rows = _complementary(columns, rows, costs, best, ~by_value, tie)
+    by_value[columns.owner[np.isnan(best.reduced_costs)]] = True
+    allowance = sums(columns.owner, noise * (1 + np.abs(found)), count)
+    allowance += ZERO * costs.products.magnitude(found)
+    capped = np.flatnonzero(by_value)
+    limit = (costs.at(found) + allowance)[capped]
+    caps = Rows.of("optimality", costs.take(capped), upper=limit, owner=capped)
+    columns, tight = _complementary(columns, rows, costs, best, ~by_value)
     lower, upper = (np.where(best.agreed, found, end) for end in (columns.lower, columns.upper))
     columns = columns.changed(lower=lower, upper=upper)
-    return ReplySets(columns, rows + no_worse, best.values, failures)
+    give = np.pad(give, (0, len(tight) - len(rows)))
+    return ReplySets(columns, tight, caps, allowance[capped], noise, give, best.values, failures)
+
+
+def _failures(problem: Problem, best: Blocks) -> dict[int, str]:
+    failures = {}
+    for follower, why in best.failures.items():
+        name = problem.followers.label(follower)
+        if why not in ("infeasible", "unbounded"):
+            raise SolverError(f"solving the follower '{name}' stopped: {why}")
+        failures[follower] = f"the problem of the follower '{name}' is {why}"
+    return failures
+
+
+def _cost_noise(
+    problem: Problem, point: Floats, objective: Terms, rows: Rows, by_value: Bools
+) -> Floats:
+    """By follower's column, from its own terms alone: a price that equals a cost is a tie."""
+    columns = problem.columns
+    followed, sliding = columns.followed, ~columns.followed & ~columns.integer
+    lines, by = objective.gradient(followed)
+    priced = lines.touching(sliding)
+    size = np.abs(lines.value * lookup(np.where(followed, 0.0, point), lines.first, 1.0))
+    # A price that should be 0 has round-off too.
+    size[priced] = np.maximum(size, np.minimum(0.1 * np.abs(lines.value), 1.0))[priced]
+    share = np.where(priced, np.where(by_value[lines.row], VALUE_TIE, TIE), DATA_ROUND_OFF)
+    # Where the leader's continuous values reach the rows, so does their round-off.
+    reached = np.bincount(rows.owner[rows.terms.holds(sliding)], minlength=len(by_value)) > 0
+    share[(by_value & reached)[lines.row] & ~columns.integer[by]] = VALUE_TIE
+    return sums(by, share * size, len(columns))[followed]
 
 
 def _complementary(
-    columns: Columns, rows: Rows, costs: Terms, best: Blocks, convex: Bools, tie: Floats
+    columns: Columns, rows: Rows, costs: Terms, best: Blocks, convex: Bools
 ) -> tuple[Columns, Rows]:
     """A convex follower's optimal replies are those complementary to any one optimal dual
     solution, with the same gradient. Unlike a cap on its objective, this has no slack to use.
@@ -109,7 +142,7 @@ def _complementary(
     found = np.nan_to_num(best.values)
 
     def pinned(table: Columns | Rows, multiplier: Floats, activity: Floats) -> dict[str, Floats]:
-        binds = convex[table.owner] & (np.abs(multiplier) > tie[table.owner])
+        binds = convex[table.owner] & (multiplier != 0)
         at_lower = activity - table.lower <= table.upper - activity
         side = np.where(at_lower, table.lower, table.upper)
         binds &= np.isclose(
@@ -120,7 +153,7 @@ def _complementary(
             "upper": np.where(binds, side, table.upper),
         }
 
-    tight = rows.changed(**pinned(rows, best.duals * rows.terms.scale, rows.terms.at(found)))
+    tight = rows.changed(**pinned(rows, best.duals, rows.terms.at(found)))
     curved = costs.products.where(convex[costs.products.row])
     if len(curved):
         gradient = Terms.linear(hessian(curved, len(columns)))

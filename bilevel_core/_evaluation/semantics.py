@@ -1,18 +1,19 @@
 """Choosing among the followers' optimal replies as the semantics says."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, tidied
+from bilevel_core._errors import SolverError
+from bilevel_core._evaluation.choice import Choice, block
+from bilevel_core._evaluation.feasibility import tidied
 from bilevel_core._evaluation.prices import with_prices_as_replies
-from bilevel_core._evaluation.reply_sets import at_decision, in_force, reply_sets
-from bilevel_core._form.arrays import NONE, Bools, Floats, Ints
+from bilevel_core._evaluation.reply_sets import reply_sets
+from bilevel_core._form.arrays import NONE, Bools, Floats
 from bilevel_core._form.problem import Problem
-from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
-from bilevel_core._solving.blocks import Blocks, solve_blocks
+from bilevel_core._solving.blocks import Blocks
 from bilevel_core._tolerances import SAME_LOSS
 
 _SECONDS_TO_IMPROVE = 2.0
@@ -21,46 +22,22 @@ _SECONDS_TO_IMPROVE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Settled:
-    """A point with the followers' replies filled in, and why some scenarios have none."""
+    """A point with the followers' replies filled in, and why some scenarios have none.
+
+    In an `endless` scenario that is because the leader's loss over them has no lower bound. In an
+    `unfinished` one the reply is optimal, but another may be better for the leader.
+    """
 
     point: Floats
     failures: dict[int, str]
+    endless: list[int] = field(default_factory=list)
+    unfinished: list[int] = field(default_factory=list)
 
 
-@dataclass(frozen=True, eq=False)
-class _Choice:
-    """The optimal replies, and what the leader wants of them, scenario by scenario."""
-
-    columns: Columns
-    optimal: Rows
-    coupling: Rows
-    losses: Terms
-
-    def minimise(self, objectives: Terms, rows: Rows, within: Bools, context: Context) -> Blocks:
-        """Minimises each objective over the rows of its scenario, if that is `within`."""
-        of_column, of_row = _block(self.columns), _block(rows)
-        program = Problem(self.columns, rows, objectives.summed_into(0, 1)).program()
-        chosen = within[of_column]
-        part = program.part(within[of_row], chosen)
-        blocks = solve_blocks(part, of_column[chosen], of_row[within[of_row]], context.solve)
-        values = np.full(len(chosen), np.nan)
-        values[chosen] = blocks.values
-        return replace(blocks, values=values)
-
-    def hold(self, rows: Rows, replies: Floats) -> Bools:
-        return rows_hold(rows, replies, integer=self.columns.integer)
-
-    def acceptable(self, replies: Floats) -> Bools:
-        """The scenarios in which these replies are optimal and satisfy the leader's rows."""
-        rows = self.optimal + self.coupling
-        fine = np.ones(self.losses.count, bool)
-        fine[_block(rows)[~self.hold(rows, replies)]] = False
-        fine[_block(self.columns)[~columns_hold(self.columns, replies)]] = False
-        return fine
-
-
-def _block(table: Columns | Rows) -> Ints:
-    return np.maximum(table.scenario, 0)
+def careful(context: Context, strict: bool = True) -> Context:
+    """The check's own solves owe nothing to how the run was set up."""
+    usual = replace(context, rational=False, _shunned=frozenset(), _presolve=True)
+    return replace(usual, deadline=np.inf, strict=strict).aside()
 
 
 def settle(
@@ -70,83 +47,100 @@ def settle(
 
     `losses` has an expression per scenario, and no scenario shares a follower with another.
     With `keep_given`, a reply in `point` that is acceptable stays even if a better one exists.
+    Raises SolverError if nothing can tell whether there is a reply.
     """
-    careful = replace(context, deadline=np.inf, strict=True).aside()
-    if problem.semantics == "pessimistic" and (problem.rows.dual != NONE).any():
-        priced = settle(*with_prices_as_replies(problem, point, careful), losses, context)
-        return Settled(priced.point[: len(point)], priced.failures)
-    followed = problem.columns.followed
-    sets = reply_sets(problem, point, careful)
+    seconds, context = max(context.remaining, _SECONDS_TO_IMPROVE), careful(context)
+    priced = bool((problem.rows.dual != NONE).any())
+    if problem.semantics == "pessimistic" and priced:
+        found = settle(*with_prices_as_replies(problem, point, context), losses, context)
+        return replace(found, point=found.point[: len(point)])
+    followed, sets = problem.columns.followed, reply_sets(problem, point, context)
     of_follower = np.maximum(problem.followers.scenario, 0)
     failures = {int(of_follower[follower]): why for follower, why in sets.failures.items()}
-    rows = problem.rows
-    coupling = rows.take((rows.owner == NONE) & (rows.chance == NONE) & rows.terms.holds(followed))
-    coupling = in_force(coupling, point)
-    choice = _Choice(
-        sets.columns,
-        sets.rows.changed(scenario=problem.followers.scenario[sets.rows.owner]),
-        coupling.with_terms(at_decision(coupling.terms, point, followed)),
-        at_decision(losses, point, followed).merged(),
-    )
-    alive = ~np.isin(np.arange(losses.count), list(failures))
+    settled, choice = Settled(point.copy(), failures), Choice(problem, point, sets, losses.count)
+    losses = choice.over_replies(losses)
     if problem.semantics == "pessimistic":
-        replies = _worst(choice, sets.found, alive, failures, careful)
+        settled.point[followed] = _worst(choice, losses, failures, context)
     else:
-        # Shadow prices were checked as given, and the reply that goes with them stays too.
-        keep = keep_given or bool((rows.dual != NONE).any())
-        seconds = max(context.remaining, _SECONDS_TO_IMPROVE)
         given = tidied(problem.columns, point)[followed]
-        replies = _best(choice, given, sets.found, keep, alive, failures, careful, seconds)
-    settled = point.copy()
-    settled[followed] = replies
-    return Settled(settled, failures)
+        # Shadow prices were checked as given, and the reply that goes with them stays too.
+        keep = keep_given or priced
+        settled.point[followed] = _best(choice, losses, given, keep, settled, context, seconds)
+    return settled
+
+
+def _alive(failures: dict[int, str], count: int) -> Bools:
+    return ~np.isin(np.arange(count), list(failures))
 
 
 def _best(
-    choice: _Choice,
+    choice: Choice,
+    losses: Terms,
     given: Floats,
-    found: Floats,
     keep_given: bool,
-    alive: Bools,
-    failures: dict[int, str],
+    settled: Settled,
     context: Context,
     seconds: float,
 ) -> Floats:
-    of_column = _block(choice.columns)
-    replies = np.where(choice.acceptable(given)[of_column], given, found)
-    valid = choice.acceptable(replies)
-    matters = choice.losses.holds(np.ones(len(of_column), bool)) & (not keep_given)
-    searched = alive & (matters | ~valid)
+    of_column, found = choice.of_column, choice.found.copy()
+    as_given = choice.acceptable(given)
+    replies, valid = (
+        np.where(as_given[of_column], given, found),
+        as_given | choice.acceptable(found),
+    )
+    matters = losses.holds(np.ones(len(of_column), bool)) & (not keep_given)
+    searched = _alive(settled.failures, losses.count) & (matters | ~valid)
     if not searched.any():
         return replies
     if valid[searched].all():
         context = context.aside(seconds)
-    best = choice.minimise(choice.losses, choice.optimal + choice.coupling, searched, context)
-    # A gain within round-off only spends the tolerance on the follower's optimality.
-    margin = SAME_LOSS * choice.losses.magnitude(np.nan_to_num(replies))
-    gains = choice.losses.at(best.values) < choice.losses.at(replies) - margin
-    # The solver's own tolerance may let in a reply that arithmetic does not.
-    taken = searched & (gains | ~valid) & choice.acceptable(best.values)
-    for scenario in np.flatnonzero(searched & ~valid & ~taken).tolist():
-        failures[scenario] = _unmet(choice, found, scenario)
-    for scenario, why in best.failures.items():
+    best = choice.minimise(losses, searched, context, coupled=True)
+    if not np.array_equal(found, choice.found, equal_nan=True):
+        valid = choice.acceptable(replies)
+    # In floating point, a gain within round-off only spends the tolerance on optimality.
+    before, varying = losses.at(replies), losses.where(losses.first != NONE)
+    margin = SAME_LOSS * np.minimum(np.abs(before), varying.magnitude(replies))
+    exact = np.bincount(of_column[~best.exact], minlength=losses.count) == 0
+    preferred = (losses.at(best.values) < before - margin) | ~valid | (exact & choice.linear)
+    taken = searched & preferred & choice.acceptable(best.values)
+    for scenario in np.flatnonzero(searched & ~taken).tolist():
+        why = best.failures.get(scenario)
         if why == "unbounded":
-            failures[scenario] = "the leader's objective is unbounded over the optimal replies"
+            settled.endless.append(scenario)
+            settled.failures[scenario] = (
+                "the leader's objective is unbounded over the optimal replies"
+            )
+        elif valid[scenario]:
+            settled.unfinished.extend([scenario] * (why not in (None, "infeasible")))
+        elif why in (None, "infeasible"):
+            settled.failures[scenario] = _unmet(choice, scenario)
+        else:
+            raise SolverError(f"the search for the best optimal reply stopped: {why}")
     return np.where(taken[of_column], best.values, replies)
 
 
-def _unmet(choice: _Choice, found: Floats, scenario: int) -> str:
+def _unmet(choice: Choice, scenario: int) -> str:
     coupling = choice.coupling
-    broken = np.flatnonzero((_block(coupling) == scenario) & ~choice.hold(coupling, found))
+    broken = np.flatnonzero((block(coupling) == scenario) & ~choice.hold(coupling, choice.found))
     names = ", ".join(f"'{coupling.label(int(row))}'" for row in broken[:3])
     return f"no optimal reply satisfies the leader's constraints ({names})"
 
 
-def _worst(
-    choice: _Choice, found: Floats, alive: Bools, failures: dict[int, str], context: Context
-) -> Floats:
-    excess, origin = choice.coupling.excesses()
-    of_side = _block(choice.coupling)[origin]
+def worst_for(choice: Choice, aims: Terms, within: Bools, context: Context) -> Blocks:
+    """Only an aim without bound has no worst reply. One that is all but optimal errs safely."""
+    worst = choice.minimise(-aims, within, context)
+    for scenario, why in list(worst.failures.items()):
+        if not np.isnan(worst.values[choice.of_column == scenario]).any():
+            del worst.failures[scenario]
+        elif why != "unbounded":
+            raise SolverError(f"the search for the worst optimal reply ended as {why}")
+    return worst
+
+
+def _worst(choice: Choice, losses: Terms, failures: dict[int, str], context: Context) -> Floats:
+    coupling, alive = choice.coupling, _alive(failures, losses.count)
+    excess, origin = coupling.excesses()
+    excess, of_side = choice.over_replies(excess), block(coupling)[origin]
     pending = np.ones(len(origin), bool)
     while (pending := pending & alive[of_side]).any():
         # One side from each scenario at a time: each needs its own worst reply.
@@ -154,17 +148,16 @@ def _worst(
         sides = np.flatnonzero(pending)[first]
         pending[sides] = False
         within = np.isin(np.arange(len(alive)), scenarios)
-        worst = choice.minimise(-excess.take(sides), choice.optimal, within, context)
-        broken = sides[~choice.hold(choice.coupling.take(origin[sides]), worst.values)]
-        for side in broken:
-            name = choice.coupling.label(origin[side])
-            failures[int(of_side[side])] = f"an optimal reply violates '{name}'"
+        worst = worst_for(choice, excess.take(sides), within, context)
+        for side in sides[~choice.hold(coupling.take(origin[sides]), worst.values)]:
+            failures[int(of_side[side])] = (
+                f"an optimal reply violates '{coupling.label(origin[side])}'"
+            )
             alive[of_side[side]] = False
-    of_column = _block(choice.columns)
-    matters = alive & choice.losses.holds(np.ones(len(of_column), bool))
+    matters = alive & losses.holds(np.ones(len(choice.of_column), bool))
     if not matters.any():
-        return found
-    worst = choice.minimise(-choice.losses, choice.optimal, matters, context)
-    for scenario, why in worst.failures.items():
-        failures[scenario] = f"the search for the worst optimal reply ended as {why}"
-    return np.where(matters[of_column], worst.values, found)
+        return choice.found
+    worst = worst_for(choice, losses, matters, context)
+    for scenario in worst.failures:
+        failures[scenario] = "the search for the worst optimal reply ended as unbounded"
+    return np.where(matters[choice.of_column], worst.values, choice.found)

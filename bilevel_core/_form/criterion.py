@@ -37,6 +37,11 @@ class Criterion:
         beyond = losses > level
         if self.alpha == 1 or not beyond.any():
             return level
+        if level == -np.inf:
+            whole = probabilities[beyond].sum() >= 1 - self.alpha - PROBABILITY_TOLERANCE
+            return (
+                float(np.average(losses[beyond], weights=probabilities[beyond])) if whole else level
+            )
         return level + float(probabilities[beyond] @ (losses[beyond] - level)) / (1 - self.alpha)
 
 

@@ -6,6 +6,7 @@ from bilevel_core._form.arrays import Floats
 from bilevel_core._form.criterion import quantile
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.problem import Problem
+from bilevel_core._tolerances import LAST_PLACES
 
 _WITNESSES = 5
 
@@ -16,6 +17,15 @@ def favourable_scenarios(problem: Problem) -> Floats:
     The first row sets the quantile. For a table the rest are all the other such scenarios.
     For a distribution they are a few, spread evenly in probability.
     """
+    return _scenarios(problem, favourable=True)
+
+
+def unfavourable_scenarios(problem: Problem) -> Floats:
+    """Likewise, those at which it is at least its quantile, less the one that sets it."""
+    return _scenarios(problem, favourable=False)
+
+
+def _scenarios(problem: Problem, favourable: bool) -> Floats:
     uncertainty, monotone = problem.uncertainty, problem.monotone
     if uncertainty is None or monotone is None:
         raise ValueError("the problem declares no monotone loss")
@@ -23,17 +33,24 @@ def favourable_scenarios(problem: Problem) -> Floats:
     marginal = uncertainty.marginals[index]
     if isinstance(marginal.law, Discrete):
         harm = monotone.direction * marginal.law.values[:, marginal.position]
-        harm = harm[harm <= quantile(harm, marginal.law.probabilities, alpha)]
+        harm = harm[(harm <= quantile(harm, marginal.law.probabilities, alpha)) == favourable]
         values = monotone.direction * np.unique(harm)[::-1]
     elif marginal.constant is not None:
-        values = np.array([marginal.constant])
+        values = np.array([marginal.constant] * favourable)
     else:
-        levels = alpha * np.linspace(1, 0, _WITNESSES, endpoint=False)
+        shares = np.linspace(1, 0, _WITNESSES, endpoint=False)
+        levels = (
+            alpha * shares
+            if favourable
+            else 1 - (1 - alpha) * shares[1:][[alpha < 1] * (_WITNESSES - 1)]
+        )
         # The nudge picks max{v : P(X >= v) >= alpha} where the law has an atom.
         values = marginal.quantiles(
-            levels if monotone.direction > 0 else np.where(levels < 1, 1 - levels + 1e-15, 1e-300)
+            levels
+            if monotone.direction > 0
+            else np.where(levels < 1, 1 - levels + LAST_PLACES / 10, 1e-300)
         )
-        if alpha == 1:
+        if alpha == 1 and favourable:
             edge = marginal.quantiles(np.array([float(monotone.direction > 0)]))[0]
             values[0] = edge if np.isinf(edge) else values[0]
     data = np.tile([other.constant or 0.0 for other in uncertainty.marginals], (len(values), 1))

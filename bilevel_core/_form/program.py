@@ -107,10 +107,12 @@ class Solution:
 
     With random data, `recourse` has a row per scenario and a column per recourse column; a
     row of NaN is a scenario left without a plan. If it is None, the plan in `values` is meant
-    for every scenario. A follower's values may be NaN: the check finds them itself.
+    for every scenario. A follower's values may be NaN: the check finds them itself. It also
+    looks for better plans, unless `best_plans` says that there are none.
 
     For a continuous program, `duals` and `reduced_costs` are the objective's rates of change
-    with the active bounds of the rows and the columns.
+    with the active bounds of the rows and the columns. For an infeasible one, `duals` may be
+    the rows' weights in a combination that cannot hold.
     """
 
     values: Floats | None = None
@@ -122,6 +124,7 @@ class Solution:
     duals: Floats | None = None
     reduced_costs: Floats | None = None
     nodes: int = 0
+    best_plans: bool = False
 
     @property
     def infeasible(self) -> bool:

@@ -20,17 +20,23 @@ from bilevel_core._modelling.components import DualMark, mark_of
 from bilevel_core._modelling.inventory import Inventory, Item, member_name, take_inventory
 from bilevel_core._modelling.polynomials import TermsReader
 from bilevel_core._modelling.random_data import check_bounds, marginals_of
+from bilevel_core._modelling.seals import first_edit
 from bilevel_core._modelling.structure import check_structure
+from bilevel_core._tolerances import FEASIBILITY, ROUND_OFF
 
 Bind = Callable[[list[str]], Mapping[str, Marginal]]
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A problem, and the Pyomo variable behind each of its columns."""
+    """A problem, and the Pyomo variable behind each of its columns.
+
+    `edited` names a part that has changed since the model was sealed.
+    """
 
     problem: Problem
     variables: list[Any]
+    edited: str | None = None
 
     def load(self, values: Floats) -> None:
         """Puts the first-stage values into the Pyomo model."""
@@ -74,7 +80,8 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
         rows=rows.take(~in_reply),
         replies=replies if declared.any() else None,
     )
-    return Compiled(_with_criterion(problem, leader, quantities), [v.data for v in variables])
+    problem, edited = _with_criterion(problem, leader, quantities), first_edit(model, inventory)
+    return Compiled(problem.changed() if edited else problem, [v.data for v in variables], edited)
 
 
 def _uncertainty(randoms: list[Item], bind: Bind | None) -> tuple[list[Any], Uncertainty]:
@@ -149,9 +156,9 @@ def _columns(
         if variable.fixed:
             if variable.value is None:
                 raise InputError(f"'{name}' is fixed and has no value")
-            lower = upper = variable.value
+            lower = upper = _fixed_value(name, variable.value, lower, upper, whole=step == 1)
         bounds.append((lower, upper))
-        integer.append(step == 1 and not (variable.fixed and variable.value % 1))
+        integer.append(step == 1)
     names = [item.name for item in variables]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -164,6 +171,17 @@ def _columns(
     placed["owner"] = np.where(is_dual, NONE, placed["owner"])
     hidden = [name.startswith("_") or "._" in name.partition("[")[0] for name in names]
     return columns.changed(hidden=hidden, **placed), bound_rows
+
+
+def _fixed_value(name: str, value: float, lower: float, upper: float, whole: bool) -> float:
+    """A value that an earlier solve left a little off is taken as meant."""
+    meant = float(np.clip(round(value) if whole and np.isfinite(value) else value, lower, upper))
+    if not abs(value - meant) <= FEASIBILITY + ROUND_OFF * abs(meant) or (whole and meant % 1):
+        kind = "a whole number" if whole else "a number"
+        raise InputError(
+            f"'{name}' is fixed at {value:.12g}, but must be {kind} from {lower:g} to {upper:g}"
+        )
+    return meant
 
 
 def _placed(items: list[Item], inventory: Inventory) -> dict[str, Any]:

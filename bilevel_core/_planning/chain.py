@@ -54,6 +54,10 @@ class Chain:
 
     def solve(self, context: Context) -> Solution:
         """A solution of the original problem, less every claim that the chain cannot carry."""
+        assumed = [step.assumes for step in self.steps if step.assumes]
+        if self.algorithm is not None and self.problem.evaluator is not None:
+            assumed.append("the model's own evaluator is right")
+        context._record.assumptions.extend(assumed)
         if Preserves.RESTRICTION in self.preserves:
             context = replace(context, _partial=True)
         if any(

@@ -17,11 +17,15 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Feature, Program, Solution
 from bilevel_core._parallel.workers import Workers
 from bilevel_core._planning.options import Options
-from bilevel_core._solving.programs import solve_program
+from bilevel_core._solving.rational.solver import RATIONAL
+from bilevel_core._solving.retries import solve_with_retries
+from bilevel_core._solving.sessions import SafeSession
 from bilevel_core._solving.solver import Session, Settings, Solver
+from bilevel_core._tolerances import INSIDE_GAP
 
 _log = logging.getLogger("bilevel")
 _SECONDS_BETWEEN_REPORTS = 2.0
+_FEW_ENTRIES = 400
 _WANTS = {
     "integer": "integer variables",
     "sos1": "SOS1 constraints",
@@ -53,6 +57,7 @@ class Record:
     solver: str | None = None
     notes: list[str] = field(default_factory=list)
     reported: float = field(default_factory=time.monotonic)
+    assumptions: list[str] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process reports nothing."""
@@ -61,7 +66,9 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """`deadline` is a `time.monotonic()` value. `strict` is set on a second, careful attempt."""
+    """`deadline` is a `time.monotonic()` value. `strict` is set on a second, careful attempt, and
+    `rational` on one in which every program is solved in rational arithmetic.
+    """
 
     options: Options
     _registry: Plugins
@@ -73,6 +80,10 @@ class Context:
     """Whether what is being solved is not the run's problem, so its figures may not carry over."""
     _subject: Problem | None = None
     """What the running algorithm was given, and may hand to another method."""
+    rational: bool = False
+    _shunned: frozenset[str] = frozenset()
+    """For a second opinion: the steps and solvers that are taken only if no other will do."""
+    _presolve: bool = True
 
     @property
     def remaining(self) -> float:
@@ -86,7 +97,7 @@ class Context:
             self,
             options=self.options.model_copy(update=plain),
             deadline=min(self.deadline, time.monotonic() + seconds),
-            _record=Record(reported=np.inf),
+            _record=Record(reported=np.inf, assumptions=self._record.assumptions),
         )
 
     def why_no_solver(self, needs: Iterable[Feature], among: list[str] | None = None) -> str | None:
@@ -104,18 +115,31 @@ class Context:
         settings = self._settings(solver)
         if gap is not None:
             settings = replace(settings, gap=gap)
+        if self.rational:
+            return solver.solve(program, settings)
+
+        def others() -> list[tuple[Solver, Settings]]:
+            rest = (other for other in self._open_solvers(program.needs) if other is not solver)
+            return [(other, replace(self._settings(other), gap=settings.gap)) for other in rest]
+
         aside = replace(self, deadline=np.inf).aside()
-        solution = solve_program(program, solver, settings, aside.solve)
+        solution, answering = solve_with_retries(program, solver, settings, others, aside.solve)
+        if answering is not solver:
+            self.note(f"{solver.name} failed on a program, which {answering.name} then solved")
         if solution.unbounded and not program.needs and self.options.solver != "auto":
             # Some solvers take a very large limit for none, so the first open one must agree.
             return self.aside().solve(program)
         return solution
 
     def session(self, program: Program) -> Session:
-        """A program to re-solve on this run's solver. Nothing scales it or limits its time."""
+        """A program to re-solve on this run's solver. Nothing scales it or limits its time.
+
+        Its bounds are safe against the solver's tolerances, and a failure is retried.
+        """
         solver = self._solver(program.needs)
         self._record.solver = solver.name
-        return solver.session(program, self._settings(solver))
+        session = solver.session(program, self._settings(solver))
+        return session if self.rational else SafeSession(session, program, self._afresh)
 
     def backend(self, names: Iterable[str]) -> tuple[str, Settings]:
         """For an algorithm that uses a solver's own API: which of these to use, and how.
@@ -176,16 +200,30 @@ class Context:
             subject = "subproblem: " if self._partial else ""
             _log.info("%sbest %s, bound %s, %d nodes", subject, best, limit, nodes)
 
+    def _afresh(self, program: Program) -> Solution:
+        careful = replace(self, strict=True).aside()
+        if program.matrix.nnz <= _FEW_ENTRIES and RATIONAL.takes(program):
+            exact = replace(careful, rational=True).solve(program)
+            if not exact.stopped:
+                return exact
+        return careful.solve(program)
+
+    def _open_solvers(self, needs: frozenset[Feature]) -> Iterator[Solver]:
+        solvers = self._registry.solvers.values()
+        for solver in sorted(solvers, key=lambda one: (one.name in self._shunned, one.rank)):
+            if solver.open_source and needs <= solver.features and solver.unavailable() is None:
+                yield solver
+
     def _settings(self, solver: Solver) -> Settings:
         options = self.options
         own = options.solver_options
         return Settings(
             time_limit=self.remaining,
-            # A little inside, so that round-off in the check cannot push the gap over.
-            gap=0.99 * options.gap,
+            gap=INSIDE_GAP * options.gap,
             seed=options.seed,
             threads=options.threads,
             strict=self.strict,
+            presolve=self._presolve,
             options={**own.get(solver.name.partition(":")[0], {}), **own.get(solver.name, {})},
         )
 
@@ -193,6 +231,10 @@ class Context:
         def able(solver: Solver) -> bool:
             return needs <= solver.features and (among is None or solver.name in among)
 
+        if self.rational:
+            if not able(RATIONAL):
+                raise NotApplicable("rational arithmetic does not take this problem")
+            return RATIONAL
         solvers = sorted(self._registry.solvers.values(), key=lambda solver: solver.rank)
         if self.options.solver != "auto":
             chosen = self._registry.solver(self.options.solver)
@@ -205,8 +247,8 @@ class Context:
             others = " or ".join(solver.name for solver in solvers if able(solver))
             advice = f"; set the solver to {others}" if others else ""
             raise NotApplicable(f"{chosen.name} does not take {lacks}{advice}")
-        for solver in solvers:
-            if solver.open_source and able(solver) and solver.unavailable() is None:
+        for solver in self._open_solvers(needs):
+            if able(solver):
                 return solver
         wanted = " and ".join(_WANTS[need] for need in sorted(needs)) or "this method"
         raise NotApplicable(f"no installed open solver takes {wanted}; `pip install pyscipopt`")

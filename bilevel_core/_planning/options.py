@@ -2,7 +2,7 @@
 
 import typing
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -43,6 +43,7 @@ class Options(BaseModel):
     seed: Annotated[int, Field(ge=0, lt=2 * 10**9), _WHOLE] = 0
     time_limit: Annotated[float, Field(gt=0, strict=True)] | None = None
     gap: Annotated[float, Field(ge=0, lt=1, strict=True)] = 1e-6
+    second_opinion: Literal["auto", "always", "off"] = "auto"
     threads: Annotated[int, Field(ge=1, le=1024), _WHOLE] = 1
     scheduler: str | None = None
     solver_options: dict[str, dict[str, bool | int | float | str]] = {}

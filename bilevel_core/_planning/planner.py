@@ -81,6 +81,10 @@ class _Search:
             if all(other.name != step.prepares for other in pending):
                 return f"it only prepares for {step.prepares}"
             chosen = True
+        if context.rational and not step.rational:
+            return "it has tolerances of its own"
+        if not chosen and step.name in context._shunned:
+            return "it gave the first opinion"
         pessimistic = problem.semantics == "pessimistic" and len(problem.followers)
         if pessimistic and "pessimistic" not in step.handles:
             return _NOT_PESSIMISTIC

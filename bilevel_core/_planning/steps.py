@@ -82,6 +82,10 @@ class Step(ABC):
     A step that `prepares` another is tried only when that one is named. It need not be exact,
     and a NotApplicable from its `apply` is final. A `baseline` exists to be measured against,
     and `compare` runs it only when it is named.
+
+    `assumes` is what its proof takes on trust, for the result to list. A step for followers is
+    not shown the model's multiplier bounds unless it `uses_declared_bounds`. A `rational` step
+    adds no tolerance of its own, so a second opinion in rational arithmetic may take it.
     """
 
     name: str
@@ -92,6 +96,9 @@ class Step(ABC):
     implied: bool = False
     prepares: str | None = None
     baseline: bool = False
+    assumes: str | None = None
+    uses_declared_bounds: bool = True
+    rational: bool = False
 
     @abstractmethod
     def accepts(self, problem: Problem, context: Context) -> str | None:

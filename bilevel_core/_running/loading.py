@@ -27,6 +27,7 @@ class Loaded:
     options: Options
     describe: Describe | None = None
     store: Callable[[Floats], None] | None = None
+    notes: tuple[str, ...] = ()
 
 
 def is_mps(path: Path) -> bool:
@@ -54,7 +55,7 @@ def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None)
             raise InputError(
                 f"'{key}' goes only with a study file{advice * (key == 'uncertainty' and not path)}"
             )
-    options, store = validated(Options, settings), None
+    options, store, edited = validated(Options, settings), None, None
     if path is not None:
         from bilevel_core._files.mps import read_mps
 
@@ -65,8 +66,9 @@ def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None)
         from bilevel_core._modelling.compiler import compile_model
 
         compiled = compile_model(source)
-        problem, store = compiled.problem, compiled.load
-    return Loaded(_with_options(problem, options), options, store=store)
+        problem, store, edited = compiled.problem, compiled.load, compiled.edited
+    note = f"'{edited}' has changed since the model was built, so its own shortcuts are not used"
+    return Loaded(_with_options(problem, options), options, None, store, (note,) * bool(edited))
 
 
 def _with_options(problem: Problem, options: Options) -> Problem:

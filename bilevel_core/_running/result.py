@@ -43,6 +43,8 @@ class Result(_Attached):
     effort: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] | None = None
+    assumptions: list[str] = field(default_factory=list)
+    second_opinion: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

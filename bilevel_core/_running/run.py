@@ -11,13 +11,8 @@ import numpy as np
 
 from bilevel_core._errors import InputError, NotApplicable, unknown_name
 from bilevel_core._evaluation.check import (
-    Checked,
-    CheckFailed,
-    check,
-    check_first_stage,
     seconds_to_check,
 )
-from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem
@@ -28,12 +23,15 @@ from bilevel_core._planning.context import Context
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import Registry
 from bilevel_core._planning.steps import Preserves
+from bilevel_core._running.declarations import sparing_declared_bounds
+from bilevel_core._running.inquiry import Inquiry
+from bilevel_core._running.opinions import PROVEN, Opinion, Weighed, true_of_the_sample_only
 from bilevel_core._running.result import Basis, Result
 from bilevel_core._running.scenario_table import ScenarioTable
-from bilevel_core._running.verdict import Verdict, beyond_precision, judge
+from bilevel_core._running.verdict import Verdict, judge
 from bilevel_core._statistics.replications import statistical_bound
 from bilevel_core._statistics.validation import finite, validate
-from bilevel_core._tolerances import REFUTED_WHEN_STRICT
+from bilevel_core._tolerances import PROBABILITY_TOLERANCE, SAME_OBJECTIVE
 
 explanation_log = logging.getLogger("bilevel.explain")
 
@@ -79,7 +77,7 @@ def _run(
     on_search: Callable[[bool], None],
     on_plan: Callable[[Chain], None],
 ) -> Run:
-    started = time.monotonic()
+    started, alpha, problem = time.monotonic(), alpha_of(problem), _within_reach(problem)
     context = Context(
         options, registry, started + (options.time_limit or np.inf), _sign=problem.sign
     )
@@ -88,25 +86,46 @@ def _run(
     if options.solver != "auto" and (obstacle := context.why_no_solver(())) is not None:
         raise NotApplicable(obstacle)
     _note_clipping(problem, context)
-    searching = _leaving_time_to_check(problem, context)
-    chain = registry.plan(problem, searching, explanation_log.debug)
-    effort = {"build_seconds": time.monotonic() - started, "solve_seconds": 0.0, "nodes": 0}
-    on_plan(chain)
-    basis = _basis(problem, chain)
+    effort = {"build_seconds": 0.0, "solve_seconds": 0.0, "nodes": 0}
 
-    def attempt(context: Context) -> tuple[Verdict, Solution]:
-        on_search(True)
-        begun = time.monotonic()
-        solution = chain.solve(replace(context, deadline=searching.deadline))
-        effort["solve_seconds"] += time.monotonic() - begun
-        effort["nodes"] += solution.nodes
-        on_search(False)
-        return _judged(problem, chain, basis, solution, context), solution
+    def inquire(problem: Problem) -> tuple[Inquiry, Weighed]:
+        begun, searching = time.monotonic(), _leaving_time_to_check(problem, context)
+        chain = registry.plan(problem, searching, explanation_log.debug)
+        problem, chain = sparing_declared_bounds(problem, chain, searching, registry)
+        effort["build_seconds"] += time.monotonic() - begun
+        on_plan(chain)
+        context._record.assumptions.clear()
+        inquiry = Inquiry(
+            problem, _basis(problem, chain), context, registry, searching.deadline, on_search
+        )
+        found = inquiry.run(chain)
+        effort["solve_seconds"] += inquiry.seconds
+        effort["nodes"] += sum(opinion.solution.nodes for opinion in inquiry.opinions)
+        return inquiry, found
 
-    verdict, solution = attempt(context)
-    leaked = verdict.status in ("feasible", "unknown") and solution.values is not None
-    if leaked and not solution.stopped and _worth_a_retry(chain, verdict):
-        verdict = _better(verdict, attempt(replace(context, strict=True))[0])
+    inquiry, found = inquire(problem)
+    while (refuted := _refuted(problem, found, inquiry.opinions[0])) is not None:
+        try:
+            (inquiry, found), problem = inquire(refuted[0]), refuted[0]
+            context.note(f"{refuted[1]}, so that declaration was set aside")
+        except NotApplicable:
+            first = inquiry.opinions[0]
+            verdict = judge(
+                problem,
+                Solution(first.solution.values),
+                first.checked,
+                [refuted[1]] * (not first.not_monotone),
+                options.gap,
+            )
+            found = replace(found, verdict=verdict)
+            break
+    verdict, basis = _with_remarks(problem, inquiry, found), inquiry.basis
+    shown = (
+        found.lead
+        if options.method == "auto" and found.lead in found.agreeing[:1]
+        else inquiry.opinions[0]
+    )
+    chain = shown.chain
 
     checked, validation, details = verdict.checked, None, None
     if checked is not None and basis != "exact":
@@ -133,14 +152,16 @@ def _run(
         validation=validation,
         verified=checked is not None,
         method=chain.name,
-        solver=context._record.solver or "none",
+        solver=shown.solver or "none",
         semantics=problem.semantics,
         seconds=time.monotonic() - started,
-        alpha=alpha_of(problem),
+        alpha=alpha,
         size=_size(chain.problem),
         effort=effort,
         notes=context._record.notes,
         details=details,
+        assumptions=_assumptions(found),
+        second_opinion=_second_opinion(found, inquiry.opinions),
     )
     if checked is None:
         return Run(result, None, chain)
@@ -204,61 +225,75 @@ def _basis(problem: Problem, chain: Chain) -> Basis:
     return "exact" if why_not_monotone(problem) is None else "sample"
 
 
-def _judged(
-    problem: Problem, chain: Chain, basis: Basis, solution: Solution, context: Context
-) -> Verdict:
-    caveats = chain.caveats
-    if (doubt := beyond_precision(problem)) is not None:
-        solution, caveats = replace(solution, bound=-np.inf, unbounded=False), [*caveats, doubt]
-    if basis == "sample" and (doubt := _true_of_the_sample_only(problem, solution, context)):
-        return Verdict("unknown", doubt)
-    if basis == "sample":
-        if problem.criterion.name != "expectation" and problem.criterion.alpha == 1:
-            context.note("with alpha = 1 the true worst case may be far beyond the sample's")
-        problem = problem.following(context.sample(problem))
-        if Preserves.SAMPLE not in chain.preserves:
-            # The chain's bound and plans are not about the sample that the check uses.
-            solution = replace(solution, bound=-np.inf, recourse=None)
-    checked: Checked | str
-    try:
-        if basis == "guarantee":
-            checked = Checked(check_first_stage(problem, solution, context), solution.objective)
-        else:
-            checked = check(problem, solution, context)
-    except CheckFailed as failure:
-        checked = str(failure)
-    return judge(problem, solution, checked, caveats, context.options.gap)
+def _within_reach(problem: Problem) -> Problem:
+    """A level below the tolerance on probabilities would be reached by no scenario at all."""
+    least = 2 * PROBABILITY_TOLERANCE
+    levels = [problem.criterion.alpha, *(chance.level for chance in problem.chances)]
+    if not min(levels) < least:
+        return problem
+    chances = tuple(replace(one, level=max(one.level, least)) for one in problem.chances)
+    return replace(
+        problem, criterion=replace(problem.criterion, alpha=max(levels[0], least)), chances=chances
+    )
 
 
-def _true_of_the_sample_only(problem: Problem, solution: Solution, context: Context) -> str | None:
-    """A sample that has no optimum says little about the distribution."""
-    count = context.options.samples
-    if solution.unbounded:
-        return f"the problem is unbounded for this sample of {count}; more samples may bound it"
-    levels = [chance.level for chance in problem.chances]
-    levels += [problem.criterion.alpha] if problem.criterion.name == "quantile" else []
-    if not solution.infeasible or min(levels, default=1) == 1:
+def _with_remarks(problem: Problem, inquiry: Inquiry, found: Weighed) -> Verdict:
+    verdict, context = found.verdict, inquiry.context
+    for opinion in found.wrong:
+        assumed = f", which assumes that {' and that '.join(opinion.assumptions)}," * bool(
+            opinion.assumptions
+        )
+        context.note(f"the proof by {opinion.name}{assumed} was wrong and has been discarded")
+    if (
+        found.agreeing[:1] == [found.lead]
+        and found.lead is not inquiry.opinions[0]
+        and found.lead.name != inquiry.opinions[0].name
+    ):
+        context.note(
+            f"{inquiry.opinions[0].name} gave no proof that holds; this one is by {found.lead.name}"
+        )
+    if verdict.checked is not None and not verdict.checked.settled:
+        context.note("the time ran out before the best plans for this decision were proven")
+    if inquiry.basis != "sample":
+        return verdict
+    if problem.criterion.name != "expectation" and problem.criterion.alpha == 1:
+        context.note("with alpha = 1 the true worst case may be far beyond the sample's")
+    doubt = true_of_the_sample_only(problem, verdict.status, context)
+    return Verdict("unknown", doubt) if doubt else verdict
+
+
+def _assumptions(found: Weighed) -> list[str]:
+    """Of two proofs of the same thing, the one that assumes less counts."""
+    if found.agreeing:
+        return min((opinion.assumptions for opinion in found.agreeing), key=len)
+    return found.lead.assumptions
+
+
+def _second_opinion(found: Weighed, opinions: list[Opinion]) -> str | None:
+    if found.verdict.status not in PROVEN or len(opinions) == 1:
         return None
-    if context.aside().solve_problem(first_stage(problem)).infeasible:
+    if found.confirmed:
+        return f"confirmed by {found.agreeing[-1].name}"
+    later = opinions[opinions.index(found.lead) + 1 :]
+    return f"{later[-1].name} neither confirmed nor refuted the proof" if later else None
+
+
+def _refuted(problem: Problem, found: Weighed, first: Opinion) -> tuple[Problem, str] | None:
+    """The problem without a declaration that the check contradicts, and how it does."""
+    if first.not_monotone:
+        return replace(problem, monotone=None), str(first.checked)
+    solution, checked = first.solution, first.checked
+    replied = problem.replies is not None and any(
+        link.before.replies and not len(link.reduction.problem.followers) and link.step.assumes
+        for link in first.chain.links
+    )
+    if not replied or solution.values is None or solution.stopped or found.verdict.status in PROVEN:
         return None
-    return f"no decision is feasible for this sample of {count}; the true problem may have one"
-
-
-def _worth_a_retry(chain: Chain, verdict: Verdict) -> bool:
-    """Whether a solver's tolerances may be all that stands in the way."""
-    if Preserves.RELAXATION in chain.preserves or Preserves.GUARANTEE in chain.preserves:
-        return False
-    return verdict.checked is None or not chain.caveats
-
-
-def _better(first: Verdict, second: Verdict) -> Verdict:
-    if second.checked is None:
-        return first
-    if first.checked is None:
-        return second
-    # Strict tolerances can also cut off good points: a point from before refutes that.
-    margin = REFUTED_WHEN_STRICT * abs(second.checked.objective)
-    return first if first.checked.objective < second.bound - margin else second
+    if isinstance(checked, str) or abs(checked.objective - solution.objective) > SAME_OBJECTIVE * (
+        1 + abs(checked.objective)
+    ):
+        return replace(problem, replies=None), "a follower does not reply as the model declares"
+    return None
 
 
 def _contradicts(validation: dict[str, Any], sign: float, guarantee: float) -> bool:

@@ -8,9 +8,15 @@ from bilevel_core._evaluation.check import Checked
 from bilevel_core._form.arrays import NONE
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
-from bilevel_core._form.terms import Terms
 from bilevel_core._running.result import Status
-from bilevel_core._tolerances import NO_GAP, REFUTED, WIDEST_COSTS
+from bilevel_core._tolerances import (
+    DATA_ROUND_OFF,
+    LAST_PLACES,
+    NEGLIGIBLE,
+    NO_GAP,
+    REFUTED,
+    ROUND_OFF,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +35,9 @@ def judge(
 ) -> Verdict:
     """`checked` is the point that passed the check, or the reason why it did not."""
     why = [*caveats, *([_stop(solution.stopped)] if solution.stopped else [])]
-    if solution.infeasible:
+    if isinstance(checked, Checked) and checked.objective == -np.inf:
+        solution = Solution(unbounded=True)
+    if solution.infeasible and isinstance(checked, str):
         return Verdict("infeasible", "no decision is feasible")
     if solution.unbounded:
         return Verdict("unbounded", "feasible decisions reach any objective")
@@ -40,31 +48,48 @@ def judge(
         return Verdict("unknown", "; ".join([found, *why]), bound=solution.bound)
 
     objective, bound = checked.objective, solution.bound
-    unit = float(problem.objective.scale[0])
-    if bound > objective + REFUTED * (abs(objective) + unit):
+    if refutes(problem, checked, solution):
         why.append("the check found a better objective than the solver's bound allows")
         bound = -np.inf
-    bound = min(bound, objective)
-    if objective - bound <= NO_GAP * (abs(objective) + unit):
-        bound = objective
-    # Near an objective of zero the gap is relative to the objective's coefficients instead.
-    reached = (objective - bound) / max(abs(objective), min(1.0, unit))
-    if reached <= gap:
+    varying, near_zero = _sizes(problem, checked)
+    # Terms that cancel leave their round-off behind.
+    round_off = DATA_ROUND_OFF * (abs(objective) + near_zero) + LAST_PLACES * _terms(
+        problem, checked
+    )
+    bound = objective if objective - bound <= round_off else bound
+    difference = objective - bound
+    floor = near_zero if difference <= NEGLIGIBLE * near_zero else NEGLIGIBLE * near_zero
+    reached = difference / max(abs(objective), floor)
+    if reached <= gap or difference <= NO_GAP * (varying + near_zero):
         return Verdict("optimal", None, checked, bound, reached)
     reason = "; ".join(why) or f"the checked objective is {reached:.2g} from the bound"
     return Verdict("feasible", reason, checked, bound, reached)
 
 
+def refutes(problem: Problem, checked: Checked, solution: Solution) -> bool:
+    """Whether the point is better than the solution's bound allows."""
+    if checked.objective == -np.inf:
+        return solution.bound > -np.inf
+    margin = REFUTED * sum(_sizes(problem, checked)) + ROUND_OFF * _terms(problem, checked)
+    return solution.bound > checked.objective + margin
+
+
+def _sizes(problem: Problem, checked: Checked) -> tuple[float, float]:
+    """The objective's size, which a constant does not add to, and what stands for it near 0."""
+    objective = checked.objective
+    varying = min(abs(objective), abs(objective - float(problem.objective.constant[0])))
+    return varying, min(1.0, float(problem.objective.scale[0]))
+
+
+def _terms(problem: Problem, checked: Checked) -> float:
+    factors = None if checked.critical is None else problem.factors(checked.critical[None])[0]
+    terms = (
+        problem.objective
+        if factors is not None
+        else problem.objective.where(problem.objective.factor == NONE)
+    )
+    return float(terms.magnitude(np.nan_to_num(checked.values), factors)[0])
+
+
 def _stop(cause: str) -> str:
     return f"the search stopped ({cause})"
-
-
-def beyond_precision(problem: Problem) -> str | None:
-    """Why no floating-point solver's proof counts for this problem, or None if it does."""
-    costs = Terms.stack([problem.objective, problem.followers.objective])
-    costs = costs.where((costs.first != NONE) & (costs.factor == NONE))
-    largest = np.zeros(costs.count)
-    np.maximum.at(largest, costs.row, np.abs(costs.value))
-    if (largest[costs.row] > WIDEST_COSTS * np.abs(costs.value)).any():
-        return "an objective's coefficients span more than 12 orders of magnitude; rescale them"
-    return None

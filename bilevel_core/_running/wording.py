@@ -54,6 +54,8 @@ def summary(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     size = ", ".join(f"{count:,} {kind}" for kind, count in (result["size"] or {}).items())
     lines += [
         ("verified", result["verified"]),
+        *(("assumes", assumption) for assumption in result["assumptions"]),
+        *([("second opinion", result["second_opinion"])] if result["second_opinion"] else []),
         ("method", f"{result['method']}{solver}, {result['semantics']}"),
         ("model size", size or None),
         ("time", f"{result['seconds']:.3f} s"),

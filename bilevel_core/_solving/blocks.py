@@ -7,12 +7,19 @@ from scipy import sparse
 
 from bilevel_core._form.arrays import Bools, Floats, Ints, typical_size
 from bilevel_core._form.program import Program, Solution
+from bilevel_core._solving.doubts import Doubts
 from bilevel_core._solving.enumeration import enumerated
 from bilevel_core._solving.lockstep import lockstep_optima
 from bilevel_core._solving.programs import Solve
-from bilevel_core._tolerances import CLEARLY_VIOLATED, INTEGRALITY
+from bilevel_core._solving.rational.search import solve_exactly
+from bilevel_core._solving.rational.solver import MOST_WORK, RATIONAL
+from bilevel_core._solving.rational.tableau import Budget
+from bilevel_core._solving.retries import STOPS
+from bilevel_core._tolerances import CLEARLY_VIOLATED, DATA_ROUND_OFF, ZERO
 
 _MOST_CURVED = 150
+_FEW_BLOCKS, _FEW_ENTRIES, _LITTLE_WORK = 8, 400, 1e4
+"""Up to these, rational arithmetic is about as quick as calling a solver."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +27,7 @@ class Blocks:
     """The optimum of each block; NaN in the blocks that `failures` says have none.
 
     The multipliers are NaN where the solver gave none. All the optima of a block are known to
-    have the same value in an `agreed` column.
+    have the same value in an `agreed` column. An `exact` one was found in rational arithmetic.
     """
 
     values: Floats
@@ -28,19 +35,78 @@ class Blocks:
     reduced_costs: Floats
     failures: dict[int, str]
     agreed: Bools
+    exact: Bools
+
+    @staticmethod
+    def unsolved(columns: int, rows: int) -> "Blocks":
+        values, reduced_costs = np.full((2, columns), np.nan)
+        agreed, exact = np.zeros((2, columns), bool)
+        return Blocks(values, np.full(rows, np.nan), reduced_costs, {}, agreed, exact)
 
 
-def solve_blocks(program: Program, of_column: Ints, of_row: Ints, solve: Solve) -> Blocks:
+def solve_blocks(
+    program: Program,
+    of_column: Ints,
+    of_row: Ints,
+    solve: Solve,
+    noise: Floats | None = None,
+    give: Floats | None = None,
+) -> Blocks:
     """The blocks share no row or column, and `of_column` and `of_row` say whose each is.
 
-    All are solved as one linear program. It is halved until the blocks with no optimum stand
+    Rational arithmetic takes them if they are few and small, and otherwise those that floating
+    point leaves in doubt. `noise` and `give` are how far the costs and the rows' sides may be off.
+    A multiplier that the noise could make 0 comes back as 0.
+    """
+    labels, block = np.unique(np.append(of_column, of_row), return_inverse=True)
+    in_column, in_row = np.split(block, [len(of_column)])
+    noises = DATA_ROUND_OFF * np.abs(program.cost) if noise is None else noise
+    gives = np.zeros(len(of_row)) if give is None else give
+
+    def solved_exactly(chosen: Bools, budget: Budget, blocks: Blocks) -> bool:
+        for index in np.flatnonzero(chosen):
+            rows, columns = in_row == index, in_column == index
+            part = program if len(labels) == 1 else program.part(rows, columns)
+            if not RATIONAL.takes(part):
+                return False
+            found = solve_exactly(part, budget, noises[columns], gives[rows])
+            if found.stopped:
+                return False
+            _put(blocks, int(labels[index]), rows, columns, found)
+        return True
+
+    blocks = Blocks.unsolved(len(of_column), len(of_row))
+    few = len(labels) <= _FEW_BLOCKS and program.matrix.nnz + len(of_column) <= _FEW_ENTRIES
+    if few and solved_exactly(np.ones(len(labels), bool), Budget(_LITTLE_WORK), blocks):
+        return blocks
+    blocks = _in_floating_point(program, of_column, of_row, solve)
+    doubts = Doubts(program, in_column, in_row, len(labels))
+    doubted = doubts.beforehand() | doubts.about_point(blocks.values, gives)
+    doubted |= doubts.about_multipliers(blocks.values, blocks.duals, blocks.reduced_costs, noises)
+    at_a_limit = [label for label, why in blocks.failures.items() if why in STOPS]
+    if not (program.objective_products or program.row_products):
+        solved_exactly(doubted & ~np.isin(labels, at_a_limit), Budget(MOST_WORK / 2), blocks)
+    return blocks
+
+
+def _put(blocks: Blocks, label: int, rows: Bools, columns: Bools, found: Solution) -> None:
+    blocks.failures.pop(label, None)
+    if found.values is None or found.unbounded:
+        blocks.failures[label] = "unbounded" if found.unbounded else "infeasible"
+    blocks.values[columns] = np.nan if label in blocks.failures else found.values
+    blocks.duals[rows] = np.nan if found.duals is None else found.duals
+    blocks.reduced_costs[columns] = np.nan if found.reduced_costs is None else found.reduced_costs
+    blocks.agreed[columns], blocks.exact[columns] = False, True
+
+
+def _in_floating_point(program: Program, of_column: Ints, of_row: Ints, solve: Solve) -> Blocks:
+    """All are solved as one linear program. It is halved until the blocks with no optimum stand
     alone. So are the blocks whose relaxation is fractional, if a short search does not end.
     """
-    values, duals = np.full(len(of_column), np.nan), np.full(len(of_row), np.nan)
-    blocks = Blocks(values, duals, values.copy(), {}, np.zeros(len(values), bool))
+    blocks = Blocks.unsolved(len(of_column), len(of_row))
 
     def solve_relaxed(nodes: Program, columns: Ints, rows: Ints) -> tuple[Floats, dict[int, str]]:
-        found = solve_blocks(nodes, columns, rows, solve)
+        found = _in_floating_point(nodes, columns, rows, solve)
         return found.values, found.failures
 
     def search(part: Program, columns: Ints, rows: Ints, relaxed: Solution, labels: Ints) -> Ints:
@@ -75,11 +141,11 @@ def solve_blocks(program: Program, of_column: Ints, of_row: Ints, solve: Solve) 
                 if solution.duals is not None and solution.reduced_costs is not None:
                     blocks.duals[rows] = solution.duals
                     blocks.reduced_costs[columns] = solution.reduced_costs
-                fractional = part.integer & (np.abs(solution.values - whole) > INTEGRALITY)
+                fractional = part.integer & (np.abs(solution.values - whole) > ZERO)
                 labels, relax = np.unique(of_column[columns[fractional & (not alone)]]), False
                 if not alone and part.needs == {"integer"}:
                     labels = search(part, columns, rows, solution, labels)
-            elif alone or solution.stopped:
+            elif alone or solution.stopped in STOPS:
                 blocks.values[columns] = np.nan
                 why = "unbounded" if solution.unbounded else solution.stopped or "infeasible"
                 blocks.failures.update(dict.fromkeys(labels.tolist(), why))

@@ -15,7 +15,7 @@ import numpy as np
 
 from bilevel_core._form.arrays import Bools, Floats, Ints
 from bilevel_core._form.program import Program
-from bilevel_core._tolerances import EXACT_ROUND_OFF, FEASIBILITY, INTEGRALITY
+from bilevel_core._tolerances import DATA_ROUND_OFF, FEASIBILITY, ZERO
 
 _FEWEST_BLOCKS = 8
 _MOST_ENTRIES = 4_000_000
@@ -96,7 +96,7 @@ def _as_dense(
     ends = np.sort(ends / entries.data[alone], axis=0)
     np.maximum.at(lower, entries.col[alone], ends[0])
     np.minimum.at(upper, entries.col[alone], ends[1])
-    lower, upper = np.ceil(lower - INTEGRALITY), np.floor(upper + INTEGRALITY)
+    lower, upper = np.ceil(lower - ZERO), np.floor(upper + ZERO)
     rows = np.flatnonzero(lengths > 1)
     line = np.zeros(len(lengths), np.int64)
     line[rows] = _ranks(of_row[rows])
@@ -115,7 +115,7 @@ def _as_dense(
     prices[np.isinf(np.where(prices > 0, least, most))] = 0
     smallest = np.where(matrix != 0, np.abs(matrix), np.inf).min(axis=2)
     sizes = (np.abs(matrix) * np.abs(by_column[:2]).max(axis=0)[:, None]).sum(axis=2)
-    slack = INTEGRALITY * np.where(np.isinf(smallest), 1.0, smallest) + EXACT_ROUND_OFF * sizes
+    slack = ZERO * np.where(np.isinf(smallest), 1.0, smallest) + DATA_ROUND_OFF * sizes
     return _Dense(
         matrix, least - slack, most + slack, by_column[0], by_column[1], by_column[2], prices
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from bilevel_core._form.arrays import Floats, Ints
 from bilevel_core._form.program import Program
-from bilevel_core._tolerances import INTEGRALITY
+from bilevel_core._tolerances import ZERO
 
 _MOST_NODES = 30
 _FEWEST_BLOCKS = 3
@@ -37,7 +37,7 @@ class _Search:
             return
         whole = np.where(self._integer, np.round(point), point)
         column = int(np.argmax(np.abs(point - whole)))
-        if abs(point[column] - whole[column]) <= INTEGRALITY:
+        if abs(point[column] - whole[column]) <= ZERO:
             self.best, self._objective = whole, objective
             return
         down, up = self.box.copy(), self.box.copy()

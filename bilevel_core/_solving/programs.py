@@ -10,7 +10,7 @@ from scipy import sparse
 from bilevel_core._form.arrays import NONE, Floats, lookup, typical_size
 from bilevel_core._form.program import Program, Solution, hessian, no_pairs
 from bilevel_core._solving.solver import Settings, Solver, without_objective
-from bilevel_core._tolerances import INTEGRALITY, SOLVER_FEASIBILITY
+from bilevel_core._tolerances import SOLVER_FEASIBILITY, ZERO
 
 Solve = Callable[[Program], Solution]
 
@@ -18,13 +18,15 @@ _DEPTHS = (1e4, 1e7)
 """How far below a feasible objective to look for a point that lies on an endless ray."""
 
 
-def solve_program(program: Program, solver: Solver, settings: Settings, aside: Solve) -> Solution:
+def solve_program(
+    program: Program, solver: Solver, settings: Settings, aside: Solve, scale: bool = True
+) -> Solution:
     """`aside` solves the continuous programs that polish and confirm the solver's answer."""
     deadline = time.monotonic() + settings.time_limit
 
     def solve(some: Program) -> Solution:
         left = max(0.0, deadline - time.monotonic())
-        return _solve_scaled(some, solver, replace(settings, time_limit=left))
+        return _solve_scaled(some, solver, replace(settings, time_limit=left), scale)
 
     solution = Solution(unbounded=True) if _has_flat_ray(program, aside) else solve(program)
     if solution.unbounded:
@@ -38,9 +40,9 @@ def solve_program(program: Program, solver: Solver, settings: Settings, aside: S
     return _polished(program, solution, solution.values, aside)
 
 
-def _solve_scaled(program: Program, solver: Solver, settings: Settings) -> Solution:
-    lower = np.where(program.integer, np.ceil(program.lower - INTEGRALITY), program.lower)
-    upper = np.where(program.integer, np.floor(program.upper + INTEGRALITY), program.upper)
+def _solve_scaled(program: Program, solver: Solver, settings: Settings, scale: bool) -> Solution:
+    lower = np.where(program.integer, np.ceil(program.lower - ZERO), program.lower)
+    upper = np.where(program.integer, np.floor(program.upper + ZERO), program.upper)
     hard = True if program.switch is None else program.switch == NONE
     if (lower > upper).any() or (hard & (program.row_lower > program.row_upper)).any():
         return Solution(bound=np.inf)
@@ -51,6 +53,8 @@ def _solve_scaled(program: Program, solver: Solver, settings: Settings) -> Solut
         return Solution(lower, program.offset, program.offset, duals=np.zeros(count))
     if settings.time_limit <= 0:
         return Solution(stopped="time limit")
+    if not scale:
+        return solver.solve(replace(program, lower=lower, upper=upper), settings)
 
     matrix, products, curved = program.matrix, program.row_products, program.objective_products
     row_of = np.repeat(np.arange(count), np.diff(matrix.indptr))

@@ -12,6 +12,7 @@ from scipy import sparse
 from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.program import Feature, Program, Solution
+from bilevel_core._tolerances import ZERO
 
 
 @dataclass(frozen=True)
@@ -20,16 +21,18 @@ class Settings:
 
     `time_limit` is in wall-clock seconds. A search may stop once objective - bound is at most
     `gap * |objective|` or `absolute_gap`. `strict` asks for tolerances as near to 1e-9 as the
-    solver works well with. `options` are the solver's own and override the rest.
+    solver works well with. `presolve` is off on a retry.
+    `options` are the solver's own and override the rest.
     """
 
     time_limit: float = np.inf
     gap: float = 0.0
-    absolute_gap: float = 1e-9
+    absolute_gap: float = ZERO
     seed: int = 0
     threads: int = 1
     strict: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
+    presolve: bool = True
 
 
 class Solver(ABC):

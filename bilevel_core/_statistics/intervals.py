@@ -1,12 +1,15 @@
 """Confidence intervals from independent samples."""
 
 import bisect
+import math
 
 import numpy as np
 from scipy import special
 
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.criterion import Criterion, quantile
+
+_FEWEST_IN_TAIL, _FEWEST_FOR_MEAN = 10, 30
 
 
 def sure_successes(count: int, probability: float, risk: float) -> int:
@@ -39,20 +42,51 @@ def share_interval(successes: int, count: int, confidence: float) -> tuple[float
     return float(low), float(high)
 
 
+def fewest_draws(criterion: Criterion) -> int:
+    """With fewer, an end of the criterion's interval stays open."""
+    if criterion.name == "expectation":
+        return _FEWEST_FOR_MEAN
+    return max(_FEWEST_FOR_MEAN, math.ceil(round(_FEWEST_IN_TAIL / (1 - criterion.alpha), 6)))
+
+
+def by_order_statistics(criterion: Criterion) -> bool:
+    return criterion.name == "quantile" or (criterion.name == "cvar" and criterion.alpha == 1)
+
+
 def criterion_interval(
     criterion: Criterion, losses: Floats, confidence: float
 ) -> tuple[float, float, float]:
-    """The estimate and its interval. For a mean or a CVaR that rests on the normal limit."""
+    """The estimate and its interval. An end that so few draws cannot give is infinite."""
     weights = np.full(len(losses), 1 / len(losses))
     estimate = criterion.of(losses, weights)
-    if criterion.name == "quantile" or (criterion.name == "cvar" and criterion.alpha == 1):
+    if by_order_statistics(criterion):
         return estimate, *quantile_interval(losses, criterion.alpha, confidence)
     if not np.isfinite(estimate):
         return estimate, estimate, estimate
-    if len(losses) < 2:
-        return estimate, -np.inf, np.inf
+    draws, floor = len(losses), -np.inf
     if criterion.name == "cvar":
-        level = quantile(losses, weights, criterion.alpha)
-        losses = np.maximum(losses - level, 0) / (1 - criterion.alpha)
-    radius = special.ndtri((1 + confidence) / 2) * losses.std(ddof=1) / np.sqrt(len(losses))
-    return estimate, float(estimate - radius), float(estimate + radius)
+        # A CVaR is never below its quantile.
+        floor = quantile_interval(losses, criterion.alpha, confidence)[0]
+        losses = np.maximum(losses, quantile(losses, weights, criterion.alpha)) / (
+            1 - criterion.alpha
+        )
+        draws = round(draws * (1 - criterion.alpha))
+    # Where all draws agree, a rare outcome may simply not have come up.
+    if len(losses) < fewest_draws(criterion) or not np.ptp(losses) > 0:
+        return estimate, floor, np.inf
+    below, above = _reach_of_mean(losses, draws - 1, confidence)
+    return estimate, estimate - below, estimate + above
+
+
+def _reach_of_mean(values: Floats, freedom: int, confidence: float) -> tuple[float, float]:
+    """On each side the wider of Student's interval and Hall's, which corrects it for skewness.
+
+    With  a = skewness / (3 √n),  the statistic  t + a t² + a² t³ / 3 + a / 2  is nearly normal.
+    """
+    count, level, deviation = len(values), (1 + confidence) / 2, values.std(ddof=1)
+    a = float((((values - values.mean()) / deviation) ** 3).mean()) / (3 * np.sqrt(count))
+    normal = special.ndtri(level) * np.array([1.0, -1.0]) - a / 2
+    root = np.cbrt(1 + 3 * a * normal)
+    hall = np.abs(3 * normal / (root**2 + root + 1))
+    below, above = np.maximum(hall, special.stdtrit(freedom, level)) * deviation / np.sqrt(count)
+    return float(below), float(above)

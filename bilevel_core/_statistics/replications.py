@@ -11,7 +11,7 @@ from bilevel_core._errors import NotApplicable
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.context import Context, Record
-from bilevel_core._statistics.intervals import sure_successes
+from bilevel_core._statistics.intervals import by_order_statistics, sure_successes
 from bilevel_core._statistics.validation import CONFIDENCE, finite
 
 _CHANCES_RISK = 0.1
@@ -26,7 +26,7 @@ def statistical_bound(problem: Problem, context: Context, replications: int) -> 
     and no worse in a sample with some probability θ, which gives an order statistic.
     """
     criterion, risk = problem.criterion, 1 - CONFIDENCE
-    by_quantile = criterion.name == "quantile" or (criterion.name, criterion.alpha) == ("cvar", 1)
+    by_quantile = by_order_statistics(criterion)
     bound = -np.inf
     if by_quantile or problem.chances:
         # Few replications need a greater θ, for even the least of them to be a bound.

@@ -10,15 +10,23 @@ import numpy as np
 from bilevel_core._evaluation.losses import fresh_outcomes
 from bilevel_core._evaluation.outcomes import Outcomes
 from bilevel_core._evaluation.recourse import steerable
-from bilevel_core._form.arrays import Floats
+from bilevel_core._form.arrays import NONE, Floats
+from bilevel_core._form.criterion import Criterion
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.context import Context
-from bilevel_core._statistics.intervals import criterion_interval, share_interval
+from bilevel_core._statistics.intervals import (
+    by_order_statistics,
+    criterion_interval,
+    fewest_draws,
+    share_interval,
+)
 
 CONFIDENCE = 0.95
 _BATCHES, _FIRST_BATCH = 10, 20
 _SHARE_OF_TIME_LIMIT = 0.1
 _TRIAL = 10
+_MOST_GROWTH = 5
+"""Of the default sample, to have enough draws in a thin tail."""
 
 
 def _affordable_samples(problem: Problem, values: Floats, context: Context) -> int:
@@ -62,6 +70,8 @@ def validate(problem: Problem, values: Floats, context: Context) -> dict[str, An
     options = context.options
     affordable = _affordable_samples(problem, values, context)
     count = options.validation_samples or affordable
+    if not options.validation_samples and not by_order_statistics(problem.criterion):
+        count = max(count, min(fewest_draws(problem.criterion), _MOST_GROWTH * count))
     until = np.inf
     if options.time_limit is not None and options.validation_samples is None:
         until = time.monotonic() + max(context.remaining, _SHARE_OF_TIME_LIMIT * options.time_limit)
@@ -71,6 +81,10 @@ def validate(problem: Problem, values: Floats, context: Context) -> dict[str, An
     parts = _evaluated(problem, values, data, until, affordable, context)
     losses = np.concatenate([part.losses for part in parts])
     estimate, *ends = criterion_interval(problem.criterion, losses, CONFIDENCE)
+    if not _is_random(problem):
+        ends = [estimate, estimate]
+    elif np.isfinite(estimate) and np.isinf(ends).any():
+        context.note(_why_open(problem.criterion, len(losses)))
     low, high = sorted(problem.sign * end for end in ends)
     validation: dict[str, Any] = {
         "objective": finite(problem.sign * estimate),
@@ -89,6 +103,23 @@ def validate(problem: Problem, values: Floats, context: Context) -> dict[str, An
             "high": high,
         }
     return validation
+
+
+def _is_random(problem: Problem) -> bool:
+    """Whether the loss can differ between scenarios."""
+    hard = problem.rows.recourse & (problem.rows.chance == NONE)
+    return bool(
+        problem.columns.recourse.any() or hard.any() or (problem.objective.factor != NONE).any()
+    )
+
+
+def _why_open(criterion: Criterion, count: int) -> str:
+    start = f"{count:,} fresh samples cannot give a closed {CONFIDENCE:.0%} interval"
+    if by_order_statistics(criterion):
+        return f"{start} for a quantile so far out, or so near to infeasible scenarios"
+    if count < (needed := fewest_draws(criterion)):
+        return f"{start}; set validation_samples to {needed:,} or more"
+    return f"{start}: all that count have the same loss, and a rarer outcome may differ"
 
 
 def finite(number: float) -> float | None:

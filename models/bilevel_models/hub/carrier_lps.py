@@ -39,6 +39,7 @@ class CarrierLps(Reformulation):
     order = Place.SECOND_STAGE + 7
     handles = frozenset({"random", "pessimistic"})
     implied = True
+    assumes = "the hub's own linear programs describe its carrier"
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if hub_of(problem) is None or not len(problem.followers):

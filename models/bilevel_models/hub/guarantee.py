@@ -43,6 +43,7 @@ class RelaxedTrains(Reformulation):
     handles = frozenset({"random", "pessimistic"})
     implied = True
     prepares = "guaranteeing"
+    assumes = "the hub's own bound on rounding its trains is right"
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         return "the model is not a railway hub" if hub_of(problem) is None else None

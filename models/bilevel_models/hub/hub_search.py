@@ -15,7 +15,7 @@ class HubSearch(Algorithm):
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if hub_of(problem) is None:
-            return "the model is not the railway hub"
+            return "the model is not the railway hub as it was built"
         return "the distribution must be sampled first" if problem.scenarios is None else None
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:

@@ -26,7 +26,7 @@ def build(parameters: Hub, uncertainty: Mapping[str, Marginal]) -> Any:
     model.loss = bl.Quantile(
         railway.loss(), nonincreasing_in=falls_with, evaluator=HubEvaluator(parameters)
     )
-    return model
+    return bl.seal(model)
 
 
 def _only_loaded_way(hub: Hub, demand: Mapping[str, Marginal]) -> tuple[str, str] | None:

@@ -14,18 +14,22 @@ if TYPE_CHECKING:
 def bilevel_reformulations() -> list[Step]:
     from bilevel_plugins.followers.branch_and_cut import BranchAndCut
     from bilevel_plugins.followers.closed_form import ClosedForm
+    from bilevel_plugins.followers.decision_search import DecisionSearch
     from bilevel_plugins.followers.kkt_bigm import KktBigM
     from bilevel_plugins.followers.kkt_branch import KktBranch
     from bilevel_plugins.followers.kkt_indicator import KktIndicator
     from bilevel_plugins.followers.kkt_pao import KktPao
     from bilevel_plugins.followers.kkt_sos1 import KktSos1
     from bilevel_plugins.followers.natural_units import NaturalUnits
+    from bilevel_plugins.followers.optimal_faces import OptimalFaces
     from bilevel_plugins.followers.strong_duality import StrongDuality
     from bilevel_plugins.followers.value_function import ValueFunction
 
     return [
         ClosedForm(),
+        DecisionSearch(),
         NaturalUnits(),
+        OptimalFaces(),
         StrongDuality(),
         KktBigM(),
         KktSos1(),

@@ -17,6 +17,9 @@ class ClosedForm(Reformulation):
     treats = "follower"
     order = Place.SECOND_STAGE + 3
     handles = frozenset({"random"})
+    assumes = "the declared replies are the followers' optimal ones"
+    uses_declared_bounds = False
+    rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if not len(problem.followers):

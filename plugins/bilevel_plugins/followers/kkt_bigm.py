@@ -11,15 +11,12 @@ from bilevel_core.plugin import (
     Reformulation,
     Rows,
     Terms,
+    tolerances,
 )
 from bilevel_plugins.shared.complementarity.starts import binding, good_start
 from bilevel_plugins.shared.kkt.advice import suits_milp
 from bilevel_plugins.shared.kkt.pair_bounds import pair_bounds
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
-
-_SAFE_MULTIPLIER = 1e4
-_SAFE_SLACK = 1e6
-"""In the scaled follower. Beyond these a big-M row may leak, and `auto` lose its proof."""
 
 
 class KktBigM(Reformulation):
@@ -45,7 +42,7 @@ class KktBigM(Reformulation):
             return "kkt-branch is faster, but for many small followers or many integers"
         bounds = pair_bounds(kkt, context)
         paired = ~kkt.equality & (bounds.slack > 0) & (bounds.multiplier > 0)
-        large = paired & ((bounds.multiplier > _SAFE_MULTIPLIER) | (bounds.slack > _SAFE_SLACK))
+        large = paired & (np.maximum(bounds.multiplier, bounds.slack) > tolerances.SAFE_BIG_M)
         if bounds.caveat is None and large.any():
             return f"the big-M of '{kkt.names[np.argmax(large)]}' is large enough to leak"
         return bounds.caveat

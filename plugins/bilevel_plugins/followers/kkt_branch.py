@@ -21,6 +21,7 @@ class KktBranch(Algorithm):
     summary = "convex continuous followers, by branching over warm LP re-solves; needs no bounds"
     treats = "follower"
     order = Place.FOLLOWERS + 14
+    uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_no_kkt(problem)) is not None:

@@ -21,6 +21,8 @@ class KktSos1(Reformulation):
     summary = "convex continuous followers, on a solver with SOS1 constraints; needs no bounds"
     treats = "follower"
     order = Place.FOLLOWERS + 15
+    uses_declared_bounds = False
+    rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         return why_no_kkt(problem) or context.why_no_solver({"sos1"})
@@ -28,6 +30,11 @@ class KktSos1(Reformulation):
     def apply(self, problem: Problem, context: Context) -> Reduction:
         kkt = kkt_system(problem)
         box, cuts = derived_box(kkt)
+        if context.rational and not (
+            kkt.relaxation.rows.terms.products or kkt.relaxation.objective.products
+        ):
+            # Derived bounds have been through floating point, and only products need them.
+            box, cuts = kkt.relaxation.columns, cuts.take(np.zeros(len(cuts), bool))
         form = slacked(kkt, box, at_zero=True)
         pairs = np.column_stack([form.column, kkt.multiplier[form.side]])
         if (start := good_start(kkt, box, context)) is not None:

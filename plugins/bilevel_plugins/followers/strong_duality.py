@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Place, Problem, Reduction, Reformulation, Rows
+from bilevel_core.plugin import Context, Place, Problem, Reduction, Reformulation, Rows, tolerances
 from bilevel_plugins.shared.kkt.advice import is_small
 from bilevel_plugins.shared.kkt.pair_bounds import derived_box
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
-
-_SAFE_FACTOR = 1e5
-"""In the scaled follower. Beyond this a binary's product may leak, and `auto` lose its proof."""
 
 
 class StrongDuality(Reformulation):
@@ -48,7 +45,7 @@ class StrongDuality(Reformulation):
             return f"'{labels.label(column)}' is in the duality gap's products and is not binary"
         box = derived_box(kkt)[0]
         other = np.where(swap, products.first, products.second)[width[whole] > 0]
-        for column in other[np.maximum(box.upper, -box.lower)[other] > _SAFE_FACTOR][:1]:
+        for column in other[np.maximum(box.upper, -box.lower)[other] > tolerances.SAFE_BIG_M][:1]:
             return f"no moderate bound is proven for '{labels.label(column)}'"
         return None
 

@@ -34,7 +34,7 @@ class ByScenario(Algorithm):
     treats = "quantile"
     order = Place.SECOND_STAGE + 6
     handles = frozenset({"random", "pessimistic"})
-    implied = True
+    implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_not_listed(problem)) is not None:
@@ -55,10 +55,13 @@ class ByScenario(Algorithm):
         found = best_recourse(problem, values, scenarios.values, context.aside())
         objective, bound = (
             problem.criterion.of(losses, scenarios.probabilities)
-            for losses in (found.losses, found.bounds)
+            for losses in (found.infima, found.bounds)
         )
         stopped = None if context.remaining else "time limit"
-        return Solution(values, objective, bound, stopped=stopped, recourse=found.plans)
+        endless = objective == -np.inf
+        return Solution(
+            values, objective, bound, endless, stopped, found.plans, best_plans=bound == objective
+        )
 
 
 def _is_feasible(problem: Problem, values: Floats) -> bool:

@@ -31,6 +31,8 @@ class Monotone(Reformulation):
     treats = "quantile"
     order = Place.DISTRIBUTION
     handles = frozenset({"random", "pessimistic"})
+    assumes = "the loss is monotone as declared"
+    rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_not_monotone(problem)) is not None:

@@ -11,7 +11,7 @@ class Sample(Reformulation):
     treats = "distribution"
     order = Place.SAMPLING
     handles = frozenset({"random", "pessimistic"})
-    implied = True
+    implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if problem.uncertainty is None:

@@ -23,7 +23,7 @@ class SingleScenario(Reformulation):
     treats = "scenario"
     order = Place.SCENARIOS + 9
     handles = frozenset({"random", "pessimistic"})
-    implied = True
+    implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_not_listed(problem)) is not None:

@@ -6,13 +6,19 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bilevel_core.plugin import Context
+from bilevel_core.plugin import Context, tolerances
 
 _Node = TypeVar("_Node")
 
-_INSIDE = 0.99
-"""Of the gap, so that round-off in the check cannot push it over."""
-_NO_GAP = 5e-9
+
+def cutoff_of(objective: float, gap: float, unit: float, constant: float = 0.0) -> float:
+    """The bound from which the core calls this objective optimal, with a little to spare."""
+    if abs(objective) == np.inf:
+        return objective
+    near_zero = min(1.0, unit)
+    allowed = max(gap * abs(objective), min(gap, tolerances.NEGLIGIBLE) * near_zero)
+    least = tolerances.NO_GAP / 2 * (min(abs(objective), abs(objective - constant)) + near_zero)
+    return objective - max(tolerances.INSIDE_GAP * allowed, least)
 
 
 class BestFirst(Generic[_Node]):
@@ -21,8 +27,8 @@ class BestFirst(Generic[_Node]):
     Nodes that were taken stay in the bound until `done`, so that it holds wherever a search stops.
     """
 
-    def __init__(self, context: Context, unit: float) -> None:
-        self._context, self._unit = context, unit
+    def __init__(self, context: Context, unit: float, constant: float = 0.0) -> None:
+        self._context, self._unit, self._constant = context, unit, constant
         self._open: list[tuple[float, int, _Node]] = []
         self._order = itertools.count(0, -1)
         self._taken = self._closed = np.inf
@@ -39,11 +45,7 @@ class BestFirst(Generic[_Node]):
     @property
     def cutoff(self) -> float:
         """The bound at which a node closes."""
-        objective = self.objective
-        if objective == np.inf:
-            return np.inf
-        allowed = _INSIDE * self._context.options.gap * max(abs(objective), min(1.0, self._unit))
-        return objective - max(allowed, _NO_GAP * (abs(objective) + self._unit))
+        return cutoff_of(self.objective, self._context.options.gap, self._unit, self._constant)
 
     @property
     def bound(self) -> float:

@@ -126,6 +126,7 @@ class GurobiSession(Session):
             **({"FeasibilityTol": 1e-9, "OptimalityTol": 1e-9} if settings.strict else {}),
             **({"NonConvex": 2} if "products" in program.needs else {}),
             **({"BarConvTol": 1e-12} if "convex objective" in program.needs else {}),
+            **({} if settings.presolve else {"Presolve": 0}),
             **settings.options,
         }
         for name, value in parameters.items():

@@ -6,7 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core import SolverError
-from bilevel_core.plugin import Floats, Program, Session, Settings, Solution, Solver, hessian
+from bilevel_core.plugin import (
+    Floats,
+    Program,
+    Session,
+    Settings,
+    Solution,
+    Solver,
+    hessian,
+    tolerances,
+)
 from bilevel_plugins.solvers.availability import missing
 from bilevel_plugins.solvers.inputs import INFINITY, bad_option, refuse_cutoffs, too_large
 from bilevel_plugins.solvers.interrupts import holding_ctrl_c
@@ -95,7 +104,9 @@ class _HighsSession(Session):
         self._long = program.matrix.nnz >= _LONG_LP
         self._discrete = bool(program.integer.any())
         self._curved = bool(program.objective_products)
-        self._presolve = "off" if warm and not self._discrete else "choose"
+        self._warm_lp = warm and not self._discrete and not self._curved
+        presolves = settings.presolve and (self._discrete or not warm)
+        self._presolve = "choose" if presolves else "off"
         for name, value in self._settings_as_options(program, settings).items():
             self._set(name, value)
         own_limit = "time_limit" in settings.options
@@ -132,8 +143,8 @@ class _HighsSession(Session):
                 options[f"mip_heuristic_run_{heuristic}"] = False
             options["mip_allow_restart"] = False
         if settings.strict:
-            options["mip_feasibility_tolerance"] = 1e-9
-            options["dual_feasibility_tolerance"] = 1e-9
+            options["mip_feasibility_tolerance"] = tolerances.STRICT
+            options["dual_feasibility_tolerance"] = tolerances.STRICT
         return {**options, **settings.options}
 
     def _set(self, name: str, value: Any) -> None:
@@ -160,10 +171,16 @@ class _HighsSession(Session):
         self._set("time_limit", seconds + (0 if self._discrete else self._highs.getRunTime()))
         status = self._run_watching() if self._discrete or self._long else self._run()
         if status == "kInfeasible":
-            return Solution(bound=np.inf)
+            return Solution(bound=np.inf, duals=self._certificate())
         if status in _UNBOUNDED:
             return Solution(unbounded=True)
         return self._solution(_STOPS.get(status))
+
+    def _certificate(self) -> Floats | None:
+        """Without presolve, HiGHS has the ray that showed the rows infeasible."""
+        if not self._warm_lp or not self._highs.getDualRayExist()[1]:
+            return None
+        return np.array(self._highs.getDualRay()[2])
 
     def _run(self) -> str:
         """Presolve and warm bases can end with no verdict, and with a singular Hessian the

@@ -9,7 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core import InputError, SolverError
-from bilevel_core.plugin import NONE, Program, Session, Settings, Solution, Solver, Terms
+from bilevel_core.plugin import (
+    NONE,
+    Program,
+    Session,
+    Settings,
+    Solution,
+    Solver,
+    Terms,
+    tolerances,
+)
 from bilevel_plugins.solvers.availability import missing
 from bilevel_plugins.solvers.inputs import INFINITY, bad_option, fits, too_large, within_range
 
@@ -29,6 +38,11 @@ _STOPS = {
 _SOLVED = ("optimal", "gaplimit")
 WITHOUT_FAULTY_CUTS = {"constraints/SOS1/sepafreq": -1, "separating/knapsackcover/freq": -1}
 """In SCIP 10 these two families of cuts can remove the optimum of well-scaled models."""
+_WITHOUT_CRASHES = {
+    # The estimator of the tree's size reads a node that it has no record of, once it splits a tree.
+    "estimation/ssg/nmaxsubtrees": 0,
+    "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
+}
 
 
 class Scip(Solver):
@@ -62,7 +76,7 @@ class Scip(Solver):
             if model.getStageName() != "SOLVING" or not model.getNSols():
                 raise SolverError(f"SCIP failed: {error}") from error
             found = read_solution(model, variables)
-            return Solution(found.values, found.objective, stopped=f"SCIP failed: {error}")
+            return Solution(found.values, found.objective, stopped=f"numerical trouble: {error}")
         return read_solution(model, variables)
 
     def session(self, program: Program, settings: Settings) -> Session:
@@ -162,7 +176,9 @@ def _configure(model: Any, settings: Settings) -> None:
         "parallel/maxnthreads": min(settings.threads, 64),
         "timing/clocktype": 2,
         **WITHOUT_FAULTY_CUTS,
-        **({"numerics/feastol": 1e-9} if settings.strict else {}),
+        **_WITHOUT_CRASHES,
+        **({} if settings.presolve else {"presolving/maxrounds": 0}),
+        **({"numerics/feastol": tolerances.STRICT} if settings.strict else {}),
         **settings.options,
     }
     for name, value in parameters.items():

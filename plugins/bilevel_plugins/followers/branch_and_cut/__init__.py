@@ -33,6 +33,7 @@ class BranchAndCut(Algorithm):
     summary = "mixed-integer linear followers, in one search tree on SCIP or Gurobi"
     treats = "follower"
     order = Place.FOLLOWERS + 25
+    uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if reason := why_no_hierarchy(problem) or context.why_no_solver((), among=list(_TREES)):

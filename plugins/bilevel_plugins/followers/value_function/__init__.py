@@ -36,6 +36,7 @@ class ValueFunction(Algorithm):
     summary = "mixed-integer linear followers, on any MILP solver"
     treats = "follower"
     order = Place.FOLLOWERS + 30
+    uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         needs = problem.program().needs & {"sos1", "indicator"}

@@ -28,6 +28,7 @@ from bilevel_plugins.quantile.scenario_milp.recourse_start import recourse_start
 from bilevel_plugins.quantile.scenario_milp.size import require_room_to_prune
 from bilevel_plugins.quantile.scenario_milp.strengthening import strengthened, with_floor
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, written_stages
+from bilevel_plugins.shared.decisions import lists_decisions
 from bilevel_plugins.shared.propagation import propagated
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios, why_not_listed
 
@@ -102,11 +103,15 @@ class TextbookScenarioMilp(ScenarioMilp):
     name = "scenario-milp-textbook"
     summary = "scenario-milp without its strengthening, to compare with"
     order = Place.SCENARIOS + 6
-    baseline = True
+    baseline = rational = True
     strong = False
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
-        return "scenario-milp is the stronger form"
+        if not context.rational:
+            return "scenario-milp is the stronger form"
+        if lists_decisions(problem):
+            return "the decisions are few enough to be tried one by one"
+        return super().advises_against(problem, context)
 
 
 def _evenly_weighted_if_certain(problem: Problem) -> Problem:

@@ -15,6 +15,7 @@ from bilevel_core.plugin import (
     Reformulation,
     Rows,
     Terms,
+    tolerances,
 )
 from bilevel_plugins.semantics.worst_replies.grids import coefficients, cost_steps, longest_edge
 from bilevel_plugins.shared.adversaries import (
@@ -22,6 +23,7 @@ from bilevel_plugins.shared.adversaries import (
     why_no_adversaries,
     with_adversaries,
 )
+from bilevel_plugins.shared.decisions import lists_decisions
 
 _LARGEST_PENALTY = 1e5
 
@@ -44,10 +46,22 @@ class WorstReplies(Reformulation):
     treats = "semantics"
     order = Place.SCENARIOS
     handles = frozenset({"random", "pessimistic"})
-    implied = True
+    implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         return why_no_adversaries(problem)
+
+    def advises_against(self, problem: Problem, context: Context) -> str | None:
+        if context.options.method != "auto" or not lists_decisions(problem):
+            return None
+        if context.rational:
+            return "the decisions are few enough to be tried one by one"
+        costs = problem.followers.objective
+        costs = costs.where(costs.touching(problem.columns.followed))
+        steps = np.abs(coefficients(problem, costs)) / cost_steps(problem, costs)[costs.row]
+        if (steps <= tolerances.SAFE_BIG_M).all() or len(problem.scenarios or ()) > 1:
+            return None
+        return "a solver's tolerances could not tell a follower's ties from its preferences"
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
         columns, followers = problem.columns, problem.followers

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bilevel_core.plugin import Bools, Floats
+from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.complementarity.form import ZERO, Form
 from bilevel_plugins.shared.complementarity.multipliers import Multipliers
 from bilevel_plugins.shared.complementarity.programs import Relaxation, Relaxed
@@ -78,11 +79,13 @@ class Incumbent:
         if (box[0] > box[1]).any():
             return None
         relaxed = self._solve(box)
-        objective = relaxed.objective
+        objective = (
+            relaxed.objective if relaxed.solution.values is None else relaxed.solution.objective
+        )
         # With rational data, a piece with a whole point is unbounded if its relaxation is.
         if far and objective < np.inf and self._solve(piece).objective == -np.inf:
             objective = -np.inf
-        if not objective + ZERO < self.objective:
+        if not objective + ZERO / max(1.0, form.unit) < self.objective:
             return None
         found: Floats | None = relaxed.point
         if form.apart:
@@ -92,7 +95,10 @@ class Incumbent:
         self.point, self.objective, self.cutoff = found, objective, -np.inf
         if objective == -np.inf:
             return None
-        self.cutoff = objective - max(self._gap * abs(objective), 5 * ZERO)
+        unit = form.unit
+        self.cutoff = (
+            cutoff_of(objective * unit, self._gap, unit, form.program.offset * unit) / unit
+        )
         return relaxed
 
     def _solve(self, box: Floats) -> Relaxed:

@@ -19,7 +19,7 @@ _MOST_SECONDS = 2.0
 def good_start(kkt: Kkt, box: Columns, context: Context) -> Floats | None:
     """A KKT point in the box, from the first few nodes of kkt-branch, or None."""
     relaxation = kkt.relaxation
-    if not _FEWEST_PAIRS <= (~kkt.equality).sum() <= _MOST_PAIRS:
+    if context.rational or not _FEWEST_PAIRS <= (~kkt.equality).sum() <= _MOST_PAIRS:
         return None
     if relaxation.rows.terms.products or relaxation.objective.products:
         return None

@@ -24,7 +24,7 @@ class Tree:
         self._form, self._context = form, context
         self._relaxation, self._multipliers = Relaxation(form, context), Multipliers(form, context)
         parts = form, self._relaxation, self._multipliers
-        self._best = Incumbent(*parts, gap=0.99 * context.options.gap)
+        self._best = Incumbent(*parts, gap=context.options.gap)
         self._chooser = Chooser(*parts)
         self._open = OpenNodes(form.box)
         self._closed = np.inf

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core.plugin import Floats, Rows, Solution, Terms
+from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.follower import Reply
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
@@ -81,11 +82,9 @@ class Incumbent:
 
     def closes(self, bound: float) -> bool:
         """Whether nothing at or above this bound improves on the incumbent by the run's gap."""
-        if self.values is None:
-            return bound == np.inf
-        unit = self._hierarchy.unit
-        gap = 0.995 * self._hierarchy.context.options.gap * abs(self.objective)
-        return self.objective - bound <= max(gap, 1e-9 * (unit + abs(self.objective)))
+        hierarchy = self._hierarchy
+        gap, constant = hierarchy.context.options.gap, hierarchy.program.offset
+        return bound >= cutoff_of(self.objective, gap, hierarchy.unit, constant)
 
     def solution(self, bound: float, stopped: str | None, nodes: int) -> Solution:
         """`bound` holds for every point that is better than the incumbent."""

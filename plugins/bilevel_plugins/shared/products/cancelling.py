@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import NONE, Bools, Floats, Ints, Terms
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, Terms, tolerances
 
 _RIDGE = 1e-11
-_REFINEMENTS = 6
+_MOST_STEPS = 40
 _ROUND_OFF = 1e-11
 """A sum this far below the size of its terms has cancelled."""
 _MOST_TERMS = 5_000_000
@@ -74,7 +74,10 @@ def _unwanted(terms: Terms, harmless: Harmless | None) -> Bools:
 
 
 def _least_squares(matrix: sparse.csr_array, goal: Floats, task: Ints) -> Floats:
-    """By the normal equations with a small ridge, whose bias the refinements remove."""
+    """By conjugate gradients on the normal equations, with their ridged factors to guide them.
+
+    A network's equations are too ill-conditioned for those factors alone to converge.
+    """
     from scipy.sparse.linalg import splu
 
     weight = np.zeros(matrix.shape[1])
@@ -87,8 +90,21 @@ def _least_squares(matrix: sparse.csr_array, goal: Floats, task: Ints) -> Floats
     matrix = sparse.csr_array(matrix @ sparse.diags_array(1 / length))
     normal = sparse.csc_array(matrix.T @ matrix + _RIDGE * sparse.eye_array(len(weight)))
     factors = splu(normal, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    for _ in range(_REFINEMENTS):
-        weight += factors.solve(matrix.T @ (goal - matrix @ weight))
+    direction, before = np.zeros(len(weight)), np.full(task.max() + 1, np.inf)
+    for step in range(_MOST_STEPS):
+        slope = matrix.T @ (goal - matrix @ weight)
+        guided = factors.solve(slope)
+        now = np.bincount(task, slope * guided)
+        if not step:
+            settled = tolerances.LAST_PLACES**2 / 100 * now
+        if not (moving := now > settled).any():
+            break
+        direction = guided + np.where(moving, now / before, 0.0)[task] * direction
+        curvature = np.bincount(task, direction * (normal @ direction - _RIDGE * direction))
+        moving &= curvature > 0
+        weight += np.divide(now, curvature, out=np.zeros(len(now)), where=moving)[task] * direction
+        before = np.where(moving, now, np.inf)
+        settled[~moving] = np.inf
     largest = np.zeros(task.max() + 1)
     np.maximum.at(largest, task, np.abs(weight))
     return np.where(np.abs(weight) > 1e-13 * largest[task], weight / length, 0.0)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Floats, Problem, Solution, best_recourse
+from bilevel_core.plugin import Context, Floats, Problem, Solution, best_recourse, tolerances
 from bilevel_plugins.shared.best_first import BestFirst
 from bilevel_plugins.shared.scenario_search.derived import Derived
 from bilevel_plugins.shared.scenario_search.explorers import (
@@ -67,7 +67,11 @@ def search(
             replace(problem, evaluator=None), solution.values, data, unhurried
         ).plans
         solution = replace(solution, recourse=plans)
-    return replace(solution, bound=queue.bound, stopped=stopped, nodes=queue.nodes)
+    best = tree.incumbent.best
+    settled = best.objective - best.bound <= tolerances.SAME_LOSS * abs(best.objective)
+    return replace(
+        solution, bound=queue.bound, stopped=stopped, nodes=queue.nodes, best_plans=settled
+    )
 
 
 def _why_open(problem: Problem, root: Box, bound: float) -> str:

@@ -1,0 +1,97 @@
+"""The best point that agrees with a decision on all that the followers see."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_core._errors import SolverError
+from bilevel_core._evaluation.choice import Choice
+from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, sides_round_off
+from bilevel_core._evaluation.reply_sets import at_decision, reply_sets
+from bilevel_core._evaluation.semantics import careful, settle, worst_for
+from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.problem import Problem
+from bilevel_core._form.program import Solution
+from bilevel_core._form.tables import Followers, Rows
+from bilevel_core._form.terms import Terms
+from bilevel_core._planning.context import Context
+from bilevel_core._solving.blocks import solve_blocks
+from bilevel_core._solving.retries import TROUBLE
+
+
+def completed(problem: Problem, values: Floats, context: Context) -> Solution:
+    """With the check's own precision, for a problem without random data or shadow prices.
+
+    The leader's columns whose value is NaN are chosen too. None of them may reach a follower's
+    problem, multiply a follower's column, be a switch or be in a pair.
+    """
+    columns, rows = problem.columns, problem.rows
+    free = np.isnan(values) & ~columns.followed
+    values = np.where(columns.followed, np.nan, values)
+    known = rows.take(~rows.terms.holds(np.isnan(values)))
+    if not rows_hold(known, values, integer=columns.integer).all():
+        return Solution(bound=np.inf)
+    try:
+        if free.any() and problem.semantics == "pessimistic":
+            found = _against_worst_replies(problem, values, free, careful(context))
+            if found.values is None:
+                return found
+            values = found.values
+        elif free.any():
+            # An optimist chooses these columns as it does among replies that cost the same.
+            owner = np.where(free, len(problem.followers), columns.owner)
+            followers = problem.followers + Followers.of(["the leader"])
+            problem = replace(problem, columns=columns.changed(owner=owner), followers=followers)
+        settled = settle(problem, values, problem.objective, context)
+    except SolverError as error:
+        return Solution(stopped=f"{TROUBLE}: {error}")
+    if settled.failures:
+        return Solution(unbounded=True) if settled.endless else Solution(bound=np.inf)
+    point = settled.point
+    if not (
+        rows_hold(rows, point, integer=columns.integer).all() and columns_hold(columns, point).all()
+    ):
+        return Solution(stopped=TROUBLE)
+    objective = float(problem.objective.at(point)[0])
+    if settled.unfinished:
+        return Solution(point, objective, stopped=TROUBLE if context.remaining else "time limit")
+    return Solution(point, objective, objective)
+
+
+def _against_worst_replies(
+    problem: Problem, values: Floats, free: Bools, context: Context
+) -> Solution:
+    """Each side of a leader's row has its own worst reply, whatever the free columns are."""
+    columns, followed = problem.columns, problem.columns.followed
+    point = np.where(free, 0.0, values)
+    sets = reply_sets(problem, point, context)
+    if sets.failures:
+        return Solution(bound=np.inf)
+    choice, own = Choice(problem, point, sets, 1), problem.rows.take(problem.rows.owner == NONE)
+    excess, origin = own.take(own.terms.holds(free)).excesses()
+    aims = Terms.stack([excess, problem.objective])
+    harms, worst = choice.over_replies(aims.where(aims.touching(followed))), np.zeros(aims.count)
+    for aim in np.unique(harms.row):
+        harm = harms.take(np.array([aim]))
+        reply = worst_for(choice, harm, np.ones(1, bool), context)
+        if reply.failures:
+            return Solution(bound=np.inf)
+        worst[aim] = harm.at(reply.values)[0]
+    aims = aims.where(~aims.touching(followed))
+    rows = Rows.of("row", aims.take(np.arange(len(origin))), upper=-worst[:-1])
+    give = sides_round_off(rows, point, ~free & ~followed, columns.integer)
+    rows = rows.with_terms(at_decision(rows.terms, point, free))
+    loss = at_decision(aims.take(np.array([len(origin)])), point, free)
+    program = Problem(columns.take(free), rows, loss).program()
+    one = np.zeros(free.sum(), np.int64), np.zeros(len(rows), np.int64)
+    best = solve_blocks(program, *one, context.solve, give=give)
+    if (why := best.failures.get(0)) is None:
+        point[free] = best.values
+        return Solution(point)
+    if why == "infeasible":
+        return Solution(bound=np.inf)
+    if why != "unbounded":
+        return Solution(stopped=why)
+    others = replace(problem, rows=problem.rows.take(~problem.rows.terms.holds(free)))
+    failed = settle(others, point, Terms.of(1), context).failures
+    return Solution(bound=np.inf) if failed else Solution(unbounded=True)

@@ -1,0 +1,93 @@
+"""Telling whether a model has been edited since its author declared shortcuts for it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_variables
+
+from bilevel_core._modelling.components import mark_of
+from bilevel_core._modelling.inventory import Inventory, Place, take_inventory
+
+_SEAL = "_bilevel_seal"
+
+
+@dataclass
+class _Seal:
+    """Each part with its state. A clone of the model copies both alike, so its seal fits it."""
+
+    parts: list[tuple[str, Any, tuple[Any, ...]]]
+
+
+def seal(model: Any) -> Any:
+    """Says that the model's evaluator, replies and monotonicity describe it as it stands.
+
+    They are dropped if it is edited afterwards, other than by restricting the first stage.
+    Returns the model.
+    """
+    vars(model)[_SEAL] = _Seal(_parts(model, take_inventory(model)))
+    return model
+
+
+def first_edit(model: Any, inventory: Inventory) -> str | None:
+    """The name of a part of a sealed model that is new, gone or changed."""
+    if (sealed := vars(model).get(_SEAL)) is None:
+        return None
+    before = {id(data): (name, state) for name, data, state in sealed.parts}
+    first_stage = {id(item.data) for item in inventory.variables if item.place == Place()}
+    first_stage -= {id(item.data) for item in inventory.variables if mark_of(item.data)}
+    own_rows = {id(item.data) for item in inventory.constraints if item.place == Place()}
+    for name, data, state in _parts(model, inventory):
+        if id(data) not in before:
+            if data.ctype in (pyo.Param, pyo.Expression) and not mark_of(data):
+                continue
+            if id(data) in own_rows and all(
+                id(v) in first_stage for v in identify_variables(data.expr)
+            ):
+                continue
+            return name
+        old = before.pop(id(data))[1]
+        if not (_same(old, state) or (id(data) in first_stage and _narrowed(old, state))):
+            return name
+    return next((name for name, _ in before.values()), None)
+
+
+def _parts(model: Any, inventory: Inventory) -> list[tuple[str, Any, tuple[Any, ...]]]:
+    parts: list[tuple[str, Any, tuple[Any, ...]]] = []
+    for name, data, _ in inventory.variables:
+        held = data.value if data.fixed else None
+        parts.append((name, data, (data._lb, data._ub, held, *data.domain.get_interval())))
+    parts += [(name, data, (data.expr,)) for name, data, _ in inventory.constraints]
+    parts += [(name, data, (data.expr, int(data.sense))) for name, data, _ in inventory.objectives]
+    parts += [(name, data, ()) for name, data, _ in inventory.randoms + inventory.followers]
+    for component in model.component_objects((pyo.Expression, pyo.Param)):
+        if component.ctype is pyo.Expression:
+            parts += [(component.name, data, (data.expr,)) for data in component.values()]
+        elif component.mutable and not mark_of(component):
+            parts.append(
+                (
+                    component.name,
+                    component,
+                    tuple(pyo.value(data, exception=False) for data in component.values()),
+                )
+            )
+    return parts
+
+
+def _is_plain(value: Any) -> bool:
+    return value is None or isinstance(value, int | float)
+
+
+def _same(old: tuple[Any, ...], new: tuple[Any, ...]) -> bool:
+    pairs = zip(old, new, strict=False)
+    return len(old) == len(new) and all(
+        a is b or (_is_plain(a) and _is_plain(b) and a == b) for a, b in pairs
+    )
+
+
+def _narrowed(old: tuple[Any, ...], new: tuple[Any, ...]) -> bool:
+    """Of a variable's lower and upper bounds, its fixed value and its domain."""
+    if not all(map(_is_plain, old + new)) or old[3:] != new[3:] or old[2] is not None:
+        return False
+    raised = old[0] is None or (new[0] is not None and new[0] >= old[0])
+    return raised and (old[1] is None or (new[1] is not None and new[1] <= old[1]))

@@ -1,0 +1,46 @@
+"""What a model declares about itself, and a proof may then take on trust."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_core._errors import NotApplicable
+from bilevel_core._form.problem import Problem
+from bilevel_core._planning.chain import Chain
+from bilevel_core._planning.context import Context
+from bilevel_core._planning.registry import Registry
+
+MULTIPLIER_BOUNDS = "the declared multiplier bounds hold"
+
+
+def declares_bounds(problem: Problem) -> bool:
+    bounds = np.append(problem.rows.multiplier_bound, problem.columns.multiplier_bound)
+    return bool(np.isfinite(bounds).any())
+
+
+def without_declared_bounds(problem: Problem) -> Problem:
+    if not declares_bounds(problem):
+        return problem
+    rows = problem.rows.changed(multiplier_bound=np.inf)
+    return replace(problem, rows=rows, columns=problem.columns.changed(multiplier_bound=np.inf))
+
+
+def without_declarations(problem: Problem) -> Problem:
+    """Monotonicity stays where the answer is about a distribution, which nothing else can take."""
+    monotone = problem.monotone if problem.scenarios is None else None
+    return without_declared_bounds(problem).changed(monotone=monotone)
+
+
+def sparing_declared_bounds(
+    problem: Problem, chain: Chain, context: Context, registry: Registry
+) -> tuple[Problem, Chain]:
+    """The same chain without the model's multiplier bounds, if it can do without them."""
+    uses = any(step.treats == "follower" and step.uses_declared_bounds for step in chain.steps)
+    if uses or not declares_bounds(problem):
+        return problem, chain
+    plain = without_declared_bounds(problem)
+    try:
+        again = registry.plan(plain, context)
+    except NotApplicable:
+        return problem, chain
+    return (plain, again) if again.name == chain.name else (problem, chain)

@@ -1,0 +1,63 @@
+"""The numbers with which one floating-point proof is not enough."""
+
+import numpy as np
+
+from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.problem import Problem
+from bilevel_core._form.terms import Terms
+from bilevel_core._planning.context import Context
+from bilevel_core._solving.doubts import greatest, nearly_tied, spreads
+from bilevel_core._tolerances import DATA_ROUND_OFF, NEAR_TIE, RARE, WIDE, WIDEST_COSTS
+
+_LOOKED_AT = 20
+"""Scenarios."""
+
+
+def beyond_precision(problem: Problem) -> str | None:
+    """Why no floating-point solver's proof counts for this problem, or None if it does."""
+    costs = Terms.stack([problem.objective, problem.followers.objective])
+    costs = costs.where((costs.first != NONE) & (costs.factor == NONE))
+    if (spreads(costs.row, costs.value, costs.count) > WIDEST_COSTS).any():
+        return "an objective's coefficients span more than 12 orders of magnitude; rescale them"
+    return None
+
+
+def is_risky(problem: Problem, context: Context) -> bool:
+    """Whether the data has differences that a solver's tolerances could hide."""
+    rows, columns, scenarios = problem.rows, problem.columns, problem.scenarios
+    terms = Terms.stack([rows.terms, problem.objective, problem.followers.objective])
+    if problem.uncertainty is not None:
+        if scenarios is not None and scenarios.probabilities.min() < RARE:
+            return True
+        drawn = scenarios or problem.uncertainty.sample(_LOOKED_AT, context.generator("trial"))
+        factors = np.abs(problem.factors(drawn.values[:_LOOKED_AT]))
+        if scenarios is not None and len(scenarios) <= _LOOKED_AT and _nearly_round(factors).any():
+            return True
+        typical = np.append(factors.max(axis=0), 1.0)
+        terms = terms.changed(value=terms.value * typical[terms.factor])
+    lines, constants = terms.where(terms.first != NONE), terms.where(terms.first == NONE)
+    sides = np.concatenate([rows.lower, rows.upper, constants.value])
+    of_side = np.concatenate([np.tile(np.arange(len(rows)), 2), constants.row])[np.isfinite(sides)]
+    sides, bounds = sides[np.isfinite(sides)], np.append(columns.lower, columns.upper)
+    reach = np.abs(sides) * greatest(lines.row, 1 / np.abs(lines.value), terms.count)[of_side]
+    sizes = np.append(reach, np.abs(bounds[np.isfinite(bounds)]))
+    plain = lines.where(lines.factor == NONE)
+    return bool(
+        has_big_ms(lines)
+        or ((sizes >= 10 * WIDE) | ((sizes > 0) & (sizes < 1 / WIDE))).any()
+        or nearly_tied(plain.row, plain.value, terms.count, NEAR_TIE).any()
+        or _nearly_round(np.concatenate([plain.value, rows.lower, rows.upper, bounds])).any()
+    )
+
+
+def has_big_ms(terms: Terms) -> bool:
+    lines = terms.where(terms.first != NONE)
+    return bool((spreads(lines.row, lines.value, terms.count) >= WIDE).any())
+
+
+def _nearly_round(values: Floats) -> Bools:
+    """Such as 3,999,999 or 2.000001, of which sums nearly tie though no two are alike."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    leading = sizes / 10 ** (np.floor(np.log10(sizes)) - 1)
+    distance = np.abs(leading - np.round(leading)) / leading
+    return np.asarray((distance > DATA_ROUND_OFF) & (distance < NEAR_TIE))

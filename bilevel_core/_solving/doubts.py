@@ -1,0 +1,113 @@
+"""Which blocks of a program floating point cannot be trusted with."""
+
+import numpy as np
+
+from bilevel_core._form.arrays import Bools, Floats, Ints, sums
+from bilevel_core._form.program import Program
+from bilevel_core._tolerances import (
+    DATA_ROUND_OFF,
+    LAST_PLACES,
+    ROUND_OFF,
+    SOLVER_FEASIBILITY,
+    SOLVER_INTEGRALITY,
+    TIE,
+    ZERO,
+)
+
+
+def greatest(group: Ints, values: Floats, count: int) -> Floats:
+    """Per group, the largest of values that are not negative."""
+    found = np.zeros(count)
+    np.maximum.at(found, group, values)
+    return found
+
+
+def spreads(group: Ints, values: Floats, count: int) -> Floats:
+    """Per group, the largest magnitude over the smallest that is not 0."""
+    group, sizes = group[values != 0], np.abs(values[values != 0])
+    return greatest(group, sizes, count) * greatest(group, 1 / sizes, count)
+
+
+def nearly_tied(group: Ints, values: Floats, count: int, within: float) -> Bools:
+    """Per group, whether two magnitudes differ, but by less than this share."""
+    order = np.lexsort((np.abs(values), group))
+    group, sizes = group[order], np.abs(values[order])
+    steps = np.diff(sizes)
+    near = (steps > DATA_ROUND_OFF * sizes[1:]) & (steps < within * sizes[1:])
+    return np.bincount(group[1:][near & (np.diff(group) == 0)], minlength=count) > 0
+
+
+class Doubts:
+    """`of_column` and `of_row` number the blocks from 0 to `count` - 1."""
+
+    def __init__(self, program: Program, of_column: Ints, of_row: Ints, count: int) -> None:
+        self._program, self._of_column, self._of_row, self._count = (
+            program,
+            of_column,
+            of_row,
+            count,
+        )
+        self._row = np.repeat(np.arange(len(of_row)), np.diff(program.matrix.indptr))
+        self._column, self._entry = program.matrix.indices, np.abs(program.matrix.data)
+
+    def beforehand(self) -> Bools:
+        """The blocks in which a solver's tolerances are larger than some of the data."""
+        program, rows = self._program, len(self._of_row)
+        wide = spreads(self._of_column, program.cost, self._count) > 1 / SOLVER_INTEGRALITY
+        uneven = spreads(self._row, self._entry, rows) > 1 / SOLVER_INTEGRALITY
+        whole = program.integer[self._column]
+        uneven |= nearly_tied(self._row[whole], self._entry[whole], rows, SOLVER_INTEGRALITY)
+        tied = nearly_tied(self._of_column, program.cost, self._count, SOLVER_FEASIBILITY)
+        return (
+            wide
+            | self._any(self._of_row, uneven)
+            | (tied & self._any(self._of_column, program.integer))
+        )
+
+    def about_point(self, point: Floats, give: Floats) -> Bools:
+        """The blocks in which the point spends more than round-off of a row's tolerance."""
+        program = self._program
+        weight = np.where(
+            program.integer, LAST_PLACES * np.abs(point), ROUND_OFF * (1 + np.abs(point))
+        )
+        slack = give + sums(self._row, self._entry * weight[self._column], len(give))
+        activity = program.matrix @ point
+        broken = np.maximum(program.row_lower - activity, activity - program.row_upper) > slack
+        outside = np.maximum(program.lower - point, point - program.upper) > weight
+        return self._any(self._of_row, broken) | self._any(self._of_column, outside)
+
+    def about_multipliers(
+        self, point: Floats, duals: Floats, reduced_costs: Floats, noise: Floats
+    ) -> Bools:
+        """Sets those within the costs' noise to 0. The blocks in which one is near that limit, or
+        has the wrong sign, are returned.
+        """
+        program = self._program
+        largest = greatest(self._of_column, np.abs(program.cost), self._count)
+        level = np.maximum(greatest(self._of_column, noise, self._count), ROUND_OFF * largest)
+        if program.objective_products or program.row_products:
+            level = np.maximum(level, TIE)
+        reach = greatest(self._row, self._entry, len(duals))
+        doubted = np.zeros(self._count, bool)
+        for block, multipliers, scale, value, lower, upper in (
+            (self._of_column, reduced_costs, 1.0, point, program.lower, program.upper),
+            (
+                self._of_row,
+                duals,
+                reach,
+                program.matrix @ point,
+                program.row_lower,
+                program.row_upper,
+            ),
+        ):
+            size = np.abs(multipliers) * scale
+            away = np.abs(np.where(multipliers > 0, lower, upper) - value)
+            unclear = (size <= 2 * level[block]) | (away > ZERO * (scale + np.abs(value)))
+            doubted |= self._any(
+                block, unclear & (size > DATA_ROUND_OFF * largest[block]) & (lower < upper)
+            )
+            multipliers[size <= level[block]] = 0
+        return doubted
+
+    def _any(self, block: Ints, flagged: Bools) -> Bools:
+        return np.bincount(block[flagged], minlength=self._count) > 0

@@ -1,0 +1,1 @@
+"""Small linear and mixed-integer programs in rational arithmetic, with no tolerances."""

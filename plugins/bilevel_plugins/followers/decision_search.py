@@ -1,0 +1,161 @@
+"""Branching on what the followers see, with the check as the judge of each decision."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_core.plugin import (
+    NONE,
+    Algorithm,
+    Bools,
+    Context,
+    Floats,
+    Ints,
+    Place,
+    Problem,
+    Solution,
+    Terms,
+    completed,
+    tolerances,
+)
+from bilevel_plugins.shared.best_first import BestFirst
+from bilevel_plugins.shared.decisions import decisions_of, lists_decisions, why_no_decisions
+
+
+class DecisionSearch(Algorithm):
+    """For a box X of the leader's integer columns that reach a follower, the linear program
+
+        min F(x, y)    subject to    all linear rows,    x in X
+
+    bounds the objective under either semantics. Boxes are halved down to single decisions, whose
+    replies are found as the check finds them. No row has to tell a tie from a preference, so the
+    data may be as fine as it likes. With several scenarios there is no bound, and all are tried.
+    """
+
+    name = "decision-search"
+    summary = (
+        "any followers of an integer leader, decision by decision; slow, but exact on fine data"
+    )
+    treats = "follower"
+    order = Place.SCENARIOS + 9.25
+    handles = frozenset({"random", "pessimistic"})
+    baseline = rational = True
+    uses_declared_bounds = False
+
+    def accepts(self, problem: Problem, context: Context) -> str | None:
+        if problem.uncertainty is not None and _is_fixed(problem, ~problem.columns.recourse):
+            return "the first stage is fixed"
+        return why_no_decisions(problem)
+
+    def advises_against(self, problem: Problem, context: Context) -> str | None:
+        if _is_fixed(problem, np.ones(len(problem.columns), bool)):
+            return None
+        if (context.rational or problem.semantics == "pessimistic") and lists_decisions(problem):
+            return None
+        return "the other methods for followers are faster"
+
+    def solve(self, problem: Problem, context: Context) -> Solution:
+        return _Search(problem, context).run()
+
+
+def _is_fixed(problem: Problem, among: Bools) -> bool:
+    columns = problem.columns
+    return not (among & ~columns.followed & (columns.lower < columns.upper)).any()
+
+
+class _Search:
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self._problem, self._context, self._decisions = problem, context, decisions_of(problem)
+        self._queue: BestFirst[tuple[float, Floats]] = BestFirst(
+            context, float(problem.objective.scale[0]), float(problem.objective.constant[0])
+        )
+        self._best = Solution()
+        self._stopped: str | None = None
+        self._bounds: dict[bytes, float] = {}
+        searches = problem.uncertainty is None and self._decisions.count > 1
+        self._relaxation = _Relaxation(problem, context) if searches else None
+
+    def run(self) -> Solution:
+        queue, (lower, upper) = self._queue, self._decisions.box
+        if (lower <= upper).all():
+            queue.add(-np.inf, (-np.inf, self._decisions.box))
+        try:
+            while not queue.finished and not self._best.unbounded:
+                if not self._context.remaining:
+                    self._stopped = "time limit"
+                    break
+                for bound, box in queue.take(1):
+                    self._visit(bound, box)
+                queue.done()
+        except KeyboardInterrupt:
+            self._stopped = "interrupted"
+        if self._best.unbounded:
+            return self._best
+        stopped = self._stopped if queue.bound < queue.cutoff else None
+        return replace(self._best, bound=queue.bound, stopped=stopped, nodes=queue.nodes)
+
+    def _visit(self, bound: float, box: Floats) -> None:
+        queue, aim, linking = self._queue, box.mean(axis=0), self._decisions.linking
+        if self._relaxation is not None:
+            relaxed = self._relaxation.solve(linking, box)
+            bound = max(bound, relaxed.bound)
+            aim = aim if relaxed.values is None else np.clip(relaxed.values[linking], *box)
+        if bound >= queue.cutoff:
+            queue.close(bound)
+            return
+        if (box[0] == box[1]).all():
+            queue.close(max(bound, self._tried(box[0])))
+            return
+        open_ = box[0] < box[1]
+        fraction = np.where(open_, np.abs(aim - np.round(aim)), 0.0)
+        if fraction.max() <= tolerances.SOLVER_INTEGRALITY:
+            self._tried(np.where(open_, np.round(aim), box[0]))
+            fraction = box[1] - box[0]
+        column, halves = int(np.argmax(fraction)), np.stack([box, box])
+        last = min(np.floor(aim[column]), box[1, column] - 1)
+        halves[0, 1, column], halves[1, 0, column] = last, last + 1
+        for half in halves:
+            queue.add(bound, (bound, half))
+
+    def _tried(self, decision: Floats) -> float:
+        """A bound on the decision's objective, which is that objective unless a solve stopped."""
+        if (key := (decision + 0.0).tobytes()) not in self._bounds:
+            problem, values = self._problem, np.full(len(self._problem.columns), np.nan)
+            values[self._decisions.linking] = decision
+            if problem.uncertainty is None:
+                found = completed(problem, values, self._context)
+            else:
+                found = self._context.solve_problem(problem.fixing(values))
+            if found.stopped and "interrupted" in found.stopped:
+                raise KeyboardInterrupt
+            self._bounds[key], self._stopped = found.bound, found.stopped or self._stopped
+            if found.unbounded or found.objective < self._best.objective:
+                self._best, self._queue.objective = found, found.objective
+        return self._bounds[key]
+
+
+class _Relaxation:
+    """The linear rows, and the objective with its products at their least in the box."""
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        rows, objective = problem.rows, problem.objective
+        rows = rows.take(
+            (np.bincount(rows.terms.products.row, minlength=len(rows)) == 0) & (rows.switch == NONE)
+        )
+        size, self._unit = rows.terms.scale, float(objective.scale[0])
+        rows = rows.changed(
+            terms=rows.terms.scaled(1 / size), lower=rows.lower / size, upper=rows.upper / size
+        )
+        linear = objective.where((objective.second == NONE) & (objective.first != NONE))
+        self._rest: Terms = objective.where((objective.second != NONE) | (objective.first == NONE))
+        program = Problem(problem.columns, rows, linear.scaled(1 / self._unit)).program().relaxed()
+        self._box, self._context = np.stack([program.lower, program.upper]), context
+        self._session = context.session(program)
+
+    def solve(self, linking: Ints, box: Floats) -> Solution:
+        self._box[:, linking] = box
+        self._session.set_bounds(*self._box)
+        found = self._session.solve(self._context.remaining)
+        if found.infeasible:
+            return found
+        return replace(found, bound=found.bound * self._unit + self._rest.ranges(*self._box)[0][0])

@@ -1,0 +1,73 @@
+"""The leader's decisions, where those that the followers can tell apart are finitely many."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bilevel_core.plugin import NONE, Floats, Ints, Problem, Terms
+from bilevel_plugins.shared.propagation import propagated
+
+_FEW = 10_000
+_MOST = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """Once the `linking` columns are fixed within `box`, the rest needs no search."""
+
+    linking: Ints
+    box: Floats
+
+    @property
+    def count(self) -> float:
+        widths = np.maximum(self.box[1] - self.box[0], 0) + 1
+        return float(2 ** min(np.log2(widths).sum(), 1000))
+
+
+@functools.lru_cache(maxsize=1)
+def decisions_of(problem: Problem) -> Decisions:
+    """With several scenarios, the whole first stage links."""
+    columns, rows, followed = problem.columns, problem.rows, problem.columns.followed
+    links = ~columns.recourse
+    if len(problem.scenarios or ()) <= 1:
+        mixed = Terms.stack([rows.terms, problem.objective, problem.followers.objective]).products
+        seen = Terms.stack(
+            [rows.terms.take(rows.owner != NONE), mixed.where(mixed.touching(followed))]
+        )
+        held = np.concatenate([seen.first, seen.second, rows.switch])
+        links = np.isin(np.arange(len(columns)), held)
+    linking = np.flatnonzero(links & ~followed)
+    whole, box = columns.integer[linking], np.stack([columns.lower, columns.upper])[:, linking]
+    if np.isinf(box[:, whole]).any():
+        implied = propagated(columns, rows.take(~rows.random))
+        box = np.where(np.isinf(box), np.stack([implied.lower, implied.upper])[:, linking], box)
+    return Decisions(linking, np.where(whole, [np.ceil(box[0]), np.floor(box[1])], box))
+
+
+def why_no_decisions(problem: Problem) -> str | None:
+    columns = problem.columns
+    if not len(problem.followers):
+        return "the problem has no follower"
+    if problem.uncertainty is not None and problem.scenarios is None:
+        return "the distribution must be sampled first"
+    if (problem.rows.dual != NONE).any() or len(problem.pairs):
+        return "it takes no shadow prices and no complementarity pairs"
+    if len(problem.scenarios or ()) > 1 and not problem.followers.recourse.all():
+        return "a follower replies before the random data is known"
+    decisions = decisions_of(problem)
+    lower, upper = decisions.box
+    if (~columns.integer[decisions.linking] & (lower != upper)).any() or np.isinf(
+        decisions.box
+    ).any():
+        return "the followers see a variable that is continuous or has no bounds"
+    return f"there are more than {_MOST:,} decisions" if decisions.count > _MOST else None
+
+
+def lists_decisions(problem: Problem) -> bool:
+    """Whether they are few, and no optimality conditions would describe the replies linearly."""
+    columns, costs = problem.columns, problem.followers.objective
+    awkward = columns.integer[columns.followed].any() or bool(
+        costs.products or problem.rows.terms.products
+    )
+    return awkward and why_no_decisions(problem) is None and decisions_of(problem).count <= _FEW
