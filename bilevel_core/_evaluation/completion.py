@@ -25,7 +25,10 @@ def completed(problem: Problem, values: Floats, context: Context) -> Solution:
     The leader's columns whose value is NaN are chosen too. None of them may reach a follower's
     problem, multiply a follower's column, be a switch or be in a pair.
     """
-    columns, rows = problem.columns, problem.rows
+    # Scenarios that were written out are one problem here.
+    columns, rows = problem.columns.changed(scenario=NONE), problem.rows.changed(scenario=NONE)
+    followers = problem.followers.changed(scenario=NONE)
+    problem = replace(problem, columns=columns, rows=rows, followers=followers)
     free = np.isnan(values) & ~columns.followed
     values = np.where(columns.followed, np.nan, values)
     known = rows.take(~rows.terms.holds(np.isnan(values)))

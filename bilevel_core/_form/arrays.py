@@ -17,14 +17,14 @@ LARGEST = 1e20
 
 def filled(value: ArrayLike, count: int, dtype: type) -> NDArray[Any]:
     """A read-only vector of `count` entries from a scalar or a vector."""
-    vector: NDArray[Any] = np.broadcast_to(np.asarray(value, dtype=dtype), count).copy()
+    vector: NDArray[Any] = np.full(count, np.asarray(value, dtype), dtype)
     vector.flags.writeable = False
     return vector
 
 
 def lookup(table: NDArray[Any], index: Ints, absent: object) -> NDArray[Any]:
     """`table[index]`, with `absent` wherever the index is NONE."""
-    return np.append(table, np.array(absent, dtype=table.dtype))[index]
+    return np.concatenate((table, np.array([absent], dtype=table.dtype)))[index]
 
 
 def sums(group: Ints, values: Floats, count: int) -> Floats:

@@ -38,9 +38,11 @@ class Terms:
     ) -> "Terms":
         """Terms from arrays that broadcast together. Zeros are dropped."""
         arrays = [np.asarray(index, dtype=np.int64) for index in (row, first, second, factor)]
-        *indices, values = np.broadcast_arrays(*arrays, np.atleast_1d(np.asarray(value, float)))
+        values = np.asarray(value, float)
+        if values.ndim != 1 or any(index.shape != values.shape for index in arrays):
+            *arrays, values = np.broadcast_arrays(*arrays, np.atleast_1d(values))
         kept = values != 0
-        rows, one, other, factors = (index[kept] for index in indices)
+        rows, one, other, factors = (index[kept] for index in arrays)
         return Terms(
             count, rows, np.maximum(one, other), np.minimum(one, other), factors, values[kept]
         )
@@ -87,7 +89,7 @@ class Terms:
 
     def scaled(self, weight: ArrayLike) -> "Terms":
         """Each expression times a number."""
-        weights = np.broadcast_to(np.asarray(weight, dtype=float), self.count)
+        weights = np.full(self.count, weight, float)
         return self.changed(value=self.value * weights[self.row])
 
     def where(self, chosen: Bools | Ints) -> "Terms":
@@ -104,11 +106,12 @@ class Terms:
         within = np.arange(taken.sum()) - np.repeat(np.cumsum(taken) - taken, taken)
         lines = np.argsort(self.row, kind="stable")[np.repeat(starts, taken) + within]
         new_rows = np.repeat(np.arange(len(wanted)), taken)
-        return self.where(lines).changed(count=len(wanted), row=new_rows)
+        some = self.where(lines)
+        return Terms(len(wanted), new_rows, some.first, some.second, some.factor, some.value)
 
     def summed_into(self, target: ArrayLike, count: int) -> "Terms":
         """`count` expressions: each of ours is added to its target, or dropped if that is NONE."""
-        rows = np.broadcast_to(np.asarray(target, dtype=np.int64), self.count)[self.row]
+        rows = np.full(self.count, target, np.int64)[self.row]
         return self.where(rows != NONE).changed(count=count, row=rows[rows != NONE])
 
     def merged(self) -> "Terms":

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Place, Problem, Reduction, Reformulation
+from bilevel_core.plugin import Context, Place, Problem, Reduction, Reformulation, Rows, Terms
 from bilevel_plugins.shared.complementarity.starts import binding, good_start
 from bilevel_plugins.shared.kkt.pair_bounds import derived_box
 from bilevel_plugins.shared.kkt.slacks import slacked
@@ -29,12 +29,14 @@ class KktSos1(Reformulation):
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
         kkt = kkt_system(problem)
-        box, cuts = derived_box(kkt)
+        relaxation = kkt.relaxation
         if context.rational and not (
-            kkt.relaxation.rows.terms.products or kkt.relaxation.objective.products
+            relaxation.rows.terms.products or relaxation.objective.products
         ):
             # Derived bounds have been through floating point, and only products need them.
-            box, cuts = kkt.relaxation.columns, cuts.take(np.zeros(len(cuts), bool))
+            box, cuts = relaxation.columns, Rows.of("cuts", Terms.of(0))
+        else:
+            box, cuts = derived_box(kkt)
         form = slacked(kkt, box, at_zero=True)
         pairs = np.column_stack([form.column, kkt.multiplier[form.side]])
         if (start := good_start(kkt, box, context)) is not None:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import NONE, Bools, Floats, Ints, Terms, tolerances
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, Terms
 
-_RIDGE = 1e-11
-_MOST_STEPS = 40
+_RIDGE = 1e-8
+_REFINEMENTS = 5
 _ROUND_OFF = 1e-11
 """A sum this far below the size of its terms has cancelled."""
 _MOST_TERMS = 5_000_000
@@ -74,9 +74,9 @@ def _unwanted(terms: Terms, harmless: Harmless | None) -> Bools:
 
 
 def _least_squares(matrix: sparse.csr_array, goal: Floats, task: Ints) -> Floats:
-    """By conjugate gradients on the normal equations, with their ridged factors to guide them.
+    """With a small ridge, whose bias the refinements remove.
 
-    A network's equations are too ill-conditioned for those factors alone to converge.
+    The normal equations would square the condition number, which a power grid does not allow.
     """
     from scipy.sparse.linalg import splu
 
@@ -88,23 +88,10 @@ def _least_squares(matrix: sparse.csr_array, goal: Floats, task: Ints) -> Floats
     matrix, goal = sparse.csr_array(sparse.diags_array(1 / row_size) @ matrix), goal / row_size
     length = np.sqrt(matrix.multiply(matrix).sum(axis=0))
     matrix = sparse.csr_array(matrix @ sparse.diags_array(1 / length))
-    normal = sparse.csc_array(matrix.T @ matrix + _RIDGE * sparse.eye_array(len(weight)))
-    factors = splu(normal, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    direction, before = np.zeros(len(weight)), np.full(task.max() + 1, np.inf)
-    for step in range(_MOST_STEPS):
-        slope = matrix.T @ (goal - matrix @ weight)
-        guided = factors.solve(slope)
-        now = np.bincount(task, slope * guided)
-        if not step:
-            settled = tolerances.LAST_PLACES**2 / 100 * now
-        if not (moving := now > settled).any():
-            break
-        direction = guided + np.where(moving, now / before, 0.0)[task] * direction
-        curvature = np.bincount(task, direction * (normal @ direction - _RIDGE * direction))
-        moving &= curvature > 0
-        weight += np.divide(now, curvature, out=np.zeros(len(now)), where=moving)[task] * direction
-        before = np.where(moving, now, np.inf)
-        settled[~moving] = np.inf
+    above, below = (_RIDGE * sparse.eye_array(size) for size in matrix.shape)
+    factors = splu(sparse.block_array([[above, matrix], [matrix.T, -below]], format="csc"))
+    for _ in range(_REFINEMENTS):
+        weight += factors.solve(np.pad(goal - matrix @ weight, (0, len(weight))))[len(goal) :]
     largest = np.zeros(task.max() + 1)
     np.maximum.at(largest, task, np.abs(weight))
     return np.where(np.abs(weight) > 1e-13 * largest[task], weight / length, 0.0)
