@@ -124,10 +124,10 @@ def _run_without_imports(
         on_search(searching)
 
     with imports.running():
-        finished = run(problem, options, installed(), describe, on_search=mark)
+        finished = run(problem, options, installed(), describe, on_search=mark, rivals=True)
     result, limit = finished.result, options.time_limit or np.inf
     if result.seconds >= limit and imports.seconds > _HARMLESS_SHARE_OF_LIMIT * limit:
-        return run(problem, options, installed(), describe, on_search=on_search)
+        return run(problem, options, installed(), describe, on_search=on_search, rivals=True)
     effort = dict(result.effort or {})
     effort["build_seconds"] -= marks[0]
     effort["solve_seconds"] -= sum(marks[1::2]) - sum(marks[::2])

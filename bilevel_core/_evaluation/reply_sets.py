@@ -102,6 +102,11 @@ def reply_sets(problem: Problem, point: Floats, context: Context) -> ReplySets:
     lower, upper = (np.where(best.agreed, found, end) for end in (columns.lower, columns.upper))
     columns = columns.changed(lower=lower, upper=upper)
     give = np.pad(give, (0, len(tight) - len(rows)))
+    # The optimum of a quadratic program is no vertex, and a solver only comes near it.
+    share = np.full(count, DATA_ROUND_OFF)
+    share[columns.owner[~best.exact]] = ZERO
+    share *= np.bincount(costs.products.row, minlength=count) > 0
+    give += share[tight.owner] * (tight.terms.scale + tight.terms.magnitude(found))
     return ReplySets(columns, tight, caps, allowance[capped], noise, give, best.values, failures)
 
 

@@ -111,7 +111,7 @@ class Solution:
     looks for better plans, unless `best_plans` says that there are none.
 
     For a continuous program, `duals` and `reduced_costs` are the objective's rates of change
-    with the active bounds of the rows and the columns. For an infeasible one, `duals` may be
+    with the active bounds of the rows and the columns. For an infeasible one, `ray` may be
     the rows' weights in a combination that cannot hold.
     """
 
@@ -125,6 +125,7 @@ class Solution:
     reduced_costs: Floats | None = None
     nodes: int = 0
     best_plans: bool = False
+    ray: Floats | None = None
 
     @property
     def infeasible(self) -> bool:

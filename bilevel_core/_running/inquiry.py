@@ -22,7 +22,7 @@ from bilevel_core._running.declarations import (
     without_declarations,
     without_declared_bounds,
 )
-from bilevel_core._running.opinions import PROVEN, Opinion, Weighed, opinion_of, weighed
+from bilevel_core._running.opinions import Opinion, Weighed, opinion_of, weighed
 from bilevel_core._running.result import Basis
 from bilevel_core._running.risks import has_big_ms, is_risky
 from bilevel_core._solving.retries import STOPS, TROUBLE, is_trouble
@@ -33,9 +33,15 @@ _LEAST_SECONDS, _SHARE_OF_FIRST = 2.0, 0.5
 """What a second opinion may take, unless it is always wanted."""
 
 
+_Ask = Callable[[], Opinion]
+
+
 @dataclass(eq=False)
 class Inquiry:
-    """`context` is the run's. The searches end at `deadline`, and `on_search` is told of each."""
+    """`context` is the run's. The searches end at `deadline`, and `on_search` is told of each.
+
+    Among `rivals`, which check each other, only risky numbers call for a second opinion.
+    """
 
     problem: Problem
     basis: Basis
@@ -43,27 +49,37 @@ class Inquiry:
     registry: Registry
     deadline: float
     on_search: Callable[[bool], None]
+    rivals: bool = False
     opinions: list[Opinion] = field(default_factory=list)
     seconds: float = 0.0
 
     def run(self, chain: Chain) -> Weighed:
-        first = self._ask(self.problem, chain, replace(self.context, deadline=self.deadline))
-        found = self._weighed()
+        self._ask(self.problem, chain, replace(self.context, deadline=self.deadline))
         with contextlib.suppress(KeyboardInterrupt):
-            for ask in self._further(first) if self._wants_more(found, first) else ():
-                if time.monotonic() >= self.deadline:
-                    break
-                try:
-                    latest = ask()
-                except NotApplicable:
-                    continue
-                found = self._weighed()
-                if latest.solution.stopped == "interrupted" or self._suffices(found, latest):
-                    break
-        return found
+            self._ask_until(self._retries(), lambda found: bool(found.agreeing) or self._is_exact)
+            if self._wants_confirming():
+                self._ask_until(self._second_opinions(), self._is_settled)
+        return self._weighed()
+
+    def _ask_until(self, asks: Iterator[_Ask], enough: Callable[[Weighed], bool]) -> None:
+        while not enough(self._weighed()) and time.monotonic() < self.deadline:
+            if (
+                self.opinions[-1].solution.stopped == "interrupted"
+                or (ask := next(asks, None)) is None
+            ):
+                return
+            with contextlib.suppress(NotApplicable):
+                ask()
 
     def _weighed(self) -> Weighed:
-        return weighed(self.problem, self.opinions, self.context.options.gap)
+        options = self.context.options
+        return weighed(
+            self.problem, self.opinions, options.gap, self.registry.method(options.method)
+        )
+
+    @property
+    def _is_exact(self) -> bool:
+        return any(one.rational and not one.solution.stopped for one in self.opinions)
 
     @functools.cached_property
     def _risky(self) -> bool:
@@ -78,89 +94,93 @@ class Inquiry:
         terms = len(problem.rows.terms) + len(problem.objective) + len(problem.followers.objective)
         return count * terms
 
-    def _wants_more(self, found: Weighed, first: Opinion) -> bool:
-        if found.verdict.status in PROVEN:
-            return self._wants_confirming(found)
+    def _retries(self) -> Iterator[_Ask]:
+        """By the method that was asked for, where arithmetic may be all that stands in the way."""
+        first, problem, method = self.opinions[0], self.problem, self.context.options.method
         stopped, chain = first.solution.stopped, first.chain
-        if is_trouble(stopped):
-            return True
-        if first.not_monotone or (
-            {Preserves.GUARANTEE, Preserves.RESTRICTION} & chain.preserves and found.verdict.checked
+        at_a_limit = stopped is not None and (stopped in STOPS or "limit" in stopped)
+        failed = is_trouble(stopped)
+        if (
+            first.not_monotone
+            or (at_a_limit and not failed)
+            or Preserves.GUARANTEE in chain.preserves
         ):
-            return False
-        if stopped:
-            return stopped not in STOPS and "limit" not in stopped and self._risky
-        return Preserves.GUARANTEE not in chain.preserves and (
-            self._risky or self._worth_a_retry(first)
-        )
-
-    def _worth_a_retry(self, first: Opinion) -> bool:
-        """Whether a solver's tolerances may be all that stands in the way."""
-        if first.solution.stopped:
-            return is_trouble(first.solution.stopped)
-        if first.solution.values is None or Preserves.RELAXATION in first.chain.preserves:
-            return False
-        return isinstance(first.checked, str) or not first.chain.caveats
-
-    def _wants_confirming(self, found: Weighed) -> bool:
-        mode, problem = self.context.options.second_opinion, self.problem
-        if self.basis == "guarantee" or mode != "auto":
-            return self.basis != "guarantee" and mode == "always"
-        if problem.evaluator is not None and found.lead.assumptions:
-            return False  # a model has its own method because the generic ones are far slower
-        if found.verdict.status != "optimal" or found.lead.assumptions:
-            return True
-        return self._size(problem) <= _TINY or self._risky
-
-    def _suffices(self, found: Weighed, latest: Opinion) -> bool:
-        if latest.rational:
-            return found.lead is latest and (found.confirmed or not latest.solution.stopped)
-        if found.verdict.status not in PROVEN:
-            return False
-        retried = len(found.agreeing) == 1 and found.lead is latest
-        patient = self.context.options.second_opinion == "always"
-        return not self._wants_confirming(found) or found.confirmed or not (retried or patient)
-
-    def _further(self, first: Opinion) -> Iterator[Callable[[], Opinion]]:
-        """Tight tolerances, then rational arithmetic, another method, and another solver."""
-        problem, context = self.problem, self.context
-        failed = self._weighed().verdict.status not in PROVEN
-        plain = without_declarations(problem)
-        if context.options.second_opinion != "always" and (
-            self._size(plain) > _SMALL or problem.evaluator is not None
-        ):
-            plain = without_declared_bounds(problem)
-        if self.basis == "guarantee":
             return
-        again = functools.partial(self._ask, problem, first.chain)
-        if failed and self._worth_a_retry(first) and not is_trouble(first.solution.stopped):
-            yield lambda: again(replace(self._fresh(np.inf), options=context.options, strict=True))
-        if self._size(plain) <= _SMALL:
+        leaked = not stopped and first.solution.values is not None
+        leaked &= Preserves.RELAXATION not in chain.preserves
+        leaked &= isinstance(first.checked, str) or not chain.caveats
+        if leaked:
+            strict = replace(self._fresh(np.inf), options=self.context.options, strict=True)
+            yield lambda: self._ask(problem, chain, strict)
+        if self._size(problem) <= _SMALL and (failed or leaked or self._risky):
+            yield lambda: self._ask(
+                problem, None, replace(self._fresh(_LEAST_SECONDS, method), rational=True)
+            )
+        if failed or leaked:
+            yield from self._in_other_ways(problem, method, np.inf if failed else self._patience)
+
+    def _wants_confirming(self) -> bool:
+        mode, found = self.context.options.second_opinion, self._weighed()
+        if found.wrong:
+            return True
+        if not found.agreeing or self.basis == "guarantee" or mode == "off":
+            return False
+        if mode == "always":
+            return True
+        if self.problem.evaluator is not None and found.lead.assumptions:
+            return False  # a model has its own method because the generic ones are far slower
+        cheap = self._size(self.problem) <= _TINY or found.verdict.status != "optimal"
+        return ((cheap or bool(found.lead.assumptions)) and not self.rivals) or self._risky
+
+    def _second_opinions(self) -> Iterator[_Ask]:
+        """By any method, and without the model's declarations if it is small enough for that."""
+        plain, always = (
+            without_declarations(self.problem),
+            self.context.options.second_opinion == "always",
+        )
+        if not always and (self._size(plain) > _SMALL or self.problem.evaluator is not None):
+            plain = without_declared_bounds(self.problem)
+        if self._size(plain) <= _SMALL and not any(one.rational for one in self.opinions):
             yield lambda: self._ask(
                 plain, None, replace(self._fresh(_LEAST_SECONDS), rational=True)
             )
-        if failed and not self._worth_a_retry(first) and not self._weighed().wrong:
-            return
-        patient = context.options.second_opinion == "always" or is_trouble(first.solution.stopped)
-        seconds = np.inf if patient else max(_LEAST_SECONDS, _SHARE_OF_FIRST * self.seconds)
-        solvers = frozenset([first.solver or ""])
-        if patient or self._size(plain) <= _MODERATE:
-            method = [step.name for step in first.chain.steps if not step.implied][-1:]
-            shunned = solvers.union(method)
-            yield lambda: self._ask(
-                plain, None, replace(self._fresh(seconds), _shunned=shunned, _presolve=False)
-            )
-        if first.solver is not None and first.chain.steps:
-            yield lambda: again(replace(self._fresh(seconds), _shunned=solvers, _presolve=False))
-        if self._weighed().wrong or not first.chain.steps:
-            yield lambda: self._ask(
-                plain, None, replace(self._fresh(seconds), _presolve=False, strict=True)
+        for ask in self._in_other_ways(plain, "auto", np.inf if always else self._patience):
+            asked = len(self.opinions)
+            yield ask
+            if len(self.opinions) > asked and not (always or self._weighed().wrong):
+                return
+
+    def _is_settled(self, found: Weighed) -> bool:
+        return found.confirmed or self._is_exact
+
+    @property
+    def _patience(self) -> float:
+        return max(_LEAST_SECONDS, _SHARE_OF_FIRST * self.seconds)
+
+    def _in_other_ways(self, problem: Problem, method: str, seconds: float) -> Iterator[_Ask]:
+        """Without presolve: another method and solver, another solver, then tight tolerances."""
+        first = self.opinions[0]
+        solver = frozenset([first.solver or ""])
+        last = [step.name for step in first.chain.steps if not step.implied][-1:]
+
+        def ask(shunned: frozenset[str], strict: bool = False) -> Opinion:
+            context = self._fresh(seconds, method)
+            return self._ask(
+                problem, None, replace(context, strict=strict, _shunned=shunned, _presolve=False)
             )
 
-    def _fresh(self, seconds: float) -> Context:
+        if method == "auto" and last and (seconds == np.inf or self._size(problem) <= _MODERATE):
+            yield lambda: ask(solver.union(last))
+        if first.solver is not None:
+            yield lambda: ask(solver)
+            yield lambda: ask(frozenset(), strict=True)
+
+    def _fresh(self, seconds: float, method: str = "auto") -> Context:
         """On the open solvers, at the run's gap."""
         aside = replace(self.context, deadline=self.deadline).aside(seconds)
-        options = aside.options.model_copy(update={"gap": self.context.options.gap})
+        options = aside.options.model_copy(
+            update={"gap": self.context.options.gap, "method": method}
+        )
         return replace(aside, options=options, _record=Record(reported=np.inf))
 
     def _ask(self, problem: Problem, chain: Chain | None, context: Context) -> Opinion:
@@ -178,5 +198,7 @@ class Inquiry:
             self.seconds += time.monotonic() - begun
             self.on_search(False)
         checking = replace(context, deadline=self.context.deadline)
-        self.opinions.append(opinion_of(problem, chain, self.basis, solution, checking))
+        self.opinions.append(
+            opinion_of(problem, chain, self.basis, solution, checking, self.opinions)
+        )
         return self.opinions[-1]

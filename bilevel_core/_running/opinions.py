@@ -1,5 +1,6 @@
 """One chain's answer once it is checked, and what several of them prove together."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,11 +19,11 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.context import Context
-from bilevel_core._planning.steps import Preserves
+from bilevel_core._planning.steps import Preserves, Step
 from bilevel_core._running.result import Basis
 from bilevel_core._running.risks import beyond_precision
 from bilevel_core._running.verdict import Verdict, judge, refutes
-from bilevel_core._tolerances import ROUND_OFF
+from bilevel_core._tolerances import DATA_ROUND_OFF, ROUND_OFF
 
 PROVEN = ("optimal", "infeasible", "unbounded")
 
@@ -48,7 +49,12 @@ class Opinion:
 
 
 def opinion_of(
-    problem: Problem, chain: Chain, basis: Basis, solution: Solution, context: Context
+    problem: Problem,
+    chain: Chain,
+    basis: Basis,
+    solution: Solution,
+    context: Context,
+    earlier: list[Opinion],
 ) -> Opinion:
     """Checks what the chain found, and strikes out the claims that do not carry over."""
     record, caveats = context._record, chain.caveats
@@ -63,7 +69,9 @@ def opinion_of(
     checked: Checked | str
     not_monotone = False
     try:
-        if basis == "guarantee":
+        if same := [one.checked for one in earlier if _reaches(one.checked, solution)]:
+            checked = same[0]
+        elif basis == "guarantee":
             checked = Checked(check_first_stage(problem, solution, context), solution.objective)
         else:
             checked = check(problem, solution, context)
@@ -71,9 +79,20 @@ def opinion_of(
         checked = Checked(np.zeros(len(problem.columns)), -np.inf)
     except (CheckFailed, SolverError) as failure:
         checked, not_monotone = str(failure), isinstance(failure, NotMonotone)
+    if context.rational and solution.values is not None and isinstance(checked, str):
+        # Round-off in the data can put an exact optimum where nothing holds up.
+        solution = replace(solution, stopped=solution.stopped or "no verdict")
     return Opinion(
         chain, solver, context.rational, assumptions, solution, caveats, checked, not_monotone
     )
+
+
+def _reaches(checked: Checked | str, solution: Solution) -> bool:
+    """Whether a point that was checked before is as good as this proven optimum."""
+    if isinstance(checked, str):
+        return False
+    apart = np.abs(checked.objective - np.array([solution.objective, solution.bound]))
+    return bool(apart.max() <= DATA_ROUND_OFF * abs(checked.objective) < np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,51 +109,49 @@ class Weighed:
         return len(self.agreeing) > 1 or any(opinion.rational for opinion in self.agreeing)
 
 
-def weighed(problem: Problem, opinions: list[Opinion], gap: float) -> Weighed:
+def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[Step]) -> Weighed:
     """The best checked point beats every proof, and rational arithmetic beats floating point.
 
-    Once a proof has turned out wrong, no other counts unless it is confirmed.
+    Once a proof has turned out wrong, no other counts unless it is confirmed. A method that the
+    user has `named` is never credited with another's proof.
     """
-    finder = opinions[0]
-    for opinion in opinions[1:]:
-        if _improves(opinion, finder):
-            finder = opinion
-    best = finder.checked
+    best = functools.reduce(_better, opinions).checked
+    verdicts = {one: judge(problem, one.solution, best, one.caveats, gap) for one in opinions}
+    if isinstance(best, Checked) and best.objective == -np.inf:
+        return Weighed(verdicts[opinions[0]], opinions[0], opinions[:1], [])
     wrong = [
         one
         for one in opinions
         if isinstance(best, Checked) and refutes(problem, best, one.solution)
     ]
     standing = [one for one in opinions if one not in wrong]
-    verdicts = {one: judge(problem, one.solution, best, one.caveats, gap) for one in opinions}
-    exact = [one for one in standing if one.rational and not one.solution.stopped]
+    proving = [one for one in standing if verdicts[one].status in PROVEN]
 
     def agreeing(opinion: Opinion) -> list[Opinion]:
-        status = verdicts[opinion].status
-        return [one for one in standing if status in PROVEN and verdicts[one].status == status]
+        return [one for one in proving if verdicts[one].status == verdicts[opinion].status]
 
-    lead = max(exact or standing or opinions, key=lambda one: len(agreeing(one)))
-    if not agreeing(lead) and not exact:
-        lead = max(standing or opinions, key=lambda one: one.solution.bound)
-    verdict = verdicts[lead]
-    wrong += [
-        one
-        for one in standing
-        if verdicts[one].status in PROVEN and verdicts[one].status != verdict.status
-    ]
-    by_check = isinstance(best, Checked) and best.objective == -np.inf
-    found = Weighed(verdict, lead, agreeing(lead), wrong)
-    if wrong and verdict.status in PROVEN and not found.confirmed and not by_check:
-        doubt = [f"a proof by {wrong[0].name} was contradicted, and no other is confirmed"]
-        found = Weighed(judge(problem, Solution(), best, doubt, gap), lead, [], wrong)
+    if exact := [one for one in standing if one.rational and not one.solution.stopped]:
+        decisive = exact[0]
+    elif proving:
+        decisive = max(proving, key=lambda one: len(agreeing(one)))
+    else:
+        decisive = max(standing or opinions, key=lambda one: one.solution.bound)
+    wrong += [one for one in proving if one not in agreeing(decisive)]
+    asked = [one for one in agreeing(decisive) if set(named) <= set(one.chain.steps)]
+    found = Weighed(verdicts[decisive], (asked or [decisive])[0], agreeing(decisive), wrong)
+    if found.agreeing and (not asked or (wrong and not found.confirmed)):
+        doubt = f"a second opinion contradicts the proof by {(wrong or opinions)[0].name}"
+        return Weighed(judge(problem, Solution(), best, [doubt], gap), opinions[0], [], wrong)
     return found
 
 
-def _improves(opinion: Opinion, other: Opinion) -> bool:
-    new, old = opinion.checked, other.checked
+def _better(one: Opinion, other: Opinion) -> Opinion:
+    """The first, unless the other has a better point."""
+    old, new = one.checked, other.checked
     if isinstance(new, str):
-        return isinstance(old, str) and other.solution.values is None
-    return isinstance(old, str) or new.objective < old.objective - ROUND_OFF * abs(old.objective)
+        return other if isinstance(old, str) and one.solution.values is None else one
+    gains = isinstance(old, str) or new.objective + ROUND_OFF * abs(old.objective) < old.objective
+    return other if gains else one
 
 
 def true_of_the_sample_only(problem: Problem, status: str, context: Context) -> str | None:

@@ -62,11 +62,12 @@ def run(
     describe: Describe | None = None,
     on_search: Callable[[bool], None] = lambda _: None,
     on_plan: Callable[[Chain], None] = lambda _: None,
+    rivals: bool = False,
 ) -> Run:
     """`on_search` is told when a search, which must keep the time limit, starts and ends."""
     # numpy's BLAS would otherwise take every core, whatever `threads` says.
     with thread_pools().limit(limits=options.threads, user_api="blas"):
-        return _run(problem, options, registry, describe, on_search, on_plan)
+        return _run(problem, options, registry, describe, on_search, on_plan, rivals)
 
 
 def _run(
@@ -76,6 +77,7 @@ def _run(
     describe: Describe | None,
     on_search: Callable[[bool], None],
     on_plan: Callable[[Chain], None],
+    rivals: bool,
 ) -> Run:
     started, alpha, problem = time.monotonic(), alpha_of(problem), _within_reach(problem)
     context = Context(
@@ -96,7 +98,13 @@ def _run(
         on_plan(chain)
         context._record.assumptions.clear()
         inquiry = Inquiry(
-            problem, _basis(problem, chain), context, registry, searching.deadline, on_search
+            problem,
+            _basis(problem, chain),
+            context,
+            registry,
+            searching.deadline,
+            on_search,
+            rivals,
         )
         found = inquiry.run(chain)
         effort["solve_seconds"] += inquiry.seconds

@@ -11,8 +11,7 @@ from bilevel_core._solving.doubts import Doubts
 from bilevel_core._solving.enumeration import enumerated
 from bilevel_core._solving.lockstep import lockstep_optima
 from bilevel_core._solving.programs import Solve
-from bilevel_core._solving.rational.search import solve_exactly
-from bilevel_core._solving.rational.solver import MOST_WORK, RATIONAL
+from bilevel_core._solving.rational.solver import MOST_WORK, RATIONAL, solve_exactly
 from bilevel_core._solving.rational.tableau import Budget
 from bilevel_core._solving.retries import STOPS
 from bilevel_core._tolerances import CLEARLY_VIOLATED, DATA_ROUND_OFF, ZERO

@@ -107,7 +107,7 @@ class Doubts:
                 block, unclear & (size > DATA_ROUND_OFF * largest[block]) & (lower < upper)
             )
             multipliers[size <= level[block]] = 0
-        return doubted
+        return doubted & ~self._any(self._of_column, program.integer)
 
     def _any(self, block: Ints, flagged: Bools) -> Bools:
         return np.bincount(block[flagged], minlength=self._count) > 0

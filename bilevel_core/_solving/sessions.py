@@ -55,7 +55,7 @@ class SafeSession(Session):
             found = self._inner.solve(time_limit)
         except SolverError:
             return self._made_safe(self._solved_afresh())
-        if is_trouble(found.stopped) or (found.infeasible and not self._refutes(found.duals)):
+        if is_trouble(found.stopped) or (found.infeasible and not self._refutes(found.ray)):
             return self._made_safe(self._solved_afresh())
         safe = self._made_safe(found)
         if safe is found or found.bound - safe.bound <= ZERO * (1 + abs(found.bound)):

@@ -14,16 +14,17 @@ from bilevel_core._solving.rational.tableau import NOUGHT, Budget, OutOfWork, Ta
 
 _Branch = tuple[int, Rational, Rational]
 """A variable, and the range that it is held to."""
-_WIDER = (1.0, 1e2, 1e4)
+_WIDER = (1e-4, 1e-2, 1.0, 1e2, 1e4)
+"""The multiples of the give that are tried in turn."""
 
 
-def solve_exactly(
+def solve_linear(
     program: Program, budget: Budget, noise: Floats | None = None, give: Floats | None = None
 ) -> Solution:
-    """For a program without products. `noise` is how far each cost may be off.
+    """For a program without products.
 
-    `give` is how far each row's sides may be off. It never buys a better objective: it decides
-    which whole numbers fit, and is otherwise used only if nothing is feasible without it.
+    The rows' `give` never buys a better objective: it decides which whole numbers fit, and is
+    otherwise used only if nothing is feasible without it.
     """
     search = _Search(program, budget, noise)
     try:

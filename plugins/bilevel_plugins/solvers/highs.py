@@ -171,7 +171,7 @@ class _HighsSession(Session):
         self._set("time_limit", seconds + (0 if self._discrete else self._highs.getRunTime()))
         status = self._run_watching() if self._discrete or self._long else self._run()
         if status == "kInfeasible":
-            return Solution(bound=np.inf, duals=self._certificate())
+            return Solution(bound=np.inf, ray=self._certificate())
         if status in _UNBOUNDED:
             return Solution(unbounded=True)
         return self._solution(_STOPS.get(status))

@@ -99,7 +99,7 @@ class ScipLpSession(Session):
             return self._afresh(deadline)
         if not lp.isOptimal():
             ray = lp.getDualRay()
-            return Solution(bound=np.inf, duals=np.array(ray)) if ray else self._afresh(deadline)
+            return Solution(bound=np.inf, ray=np.array(ray)) if ray else self._afresh(deadline)
         duals, reduced_costs = np.array(lp.getDual()), np.array(lp.getRedcost())
         # SoPlex can keep a row at a side that has since been removed, and call that optimal.
         if _prices_a_missing_side(duals, program.row_lower, program.row_upper) or (

@@ -11,6 +11,8 @@ from bilevel_core._planning.registry import installed
 from bilevel_core.plugin import Algorithm, Preserves, Solution
 from support import HUB, LINEAR
 
+LIAR = {"method": "liar", "second_opinion": "off"}
+
 
 @pytest.fixture
 def claiming(monkeypatch):
@@ -48,14 +50,14 @@ def pair(domain=pyo.Reals, weights=(1, 1)):
 @pytest.mark.parametrize("weights", [(1, 1), (1e-9, 1e-9), (1e9, 1e9), (1e-4, 1e5)])
 def test_a_reply_that_the_follower_would_not_choose_is_replaced(claiming, weights):
     claiming(Solution(np.array([3.0, 5, 3]), -8, -8))
-    result = bl.solve(pair(weights=weights), method="liar")
+    result = bl.solve(pair(weights=weights), **LIAR)
     assert (result.status, result.objective, result.bound) == ("feasible", -3, -8)
     assert result.decision["rival.y[0]"] == 0
 
 
 def test_an_integer_followers_reply_is_checked_too(claiming):
     claiming(Solution(np.array([1.5, 0, 5]), -5, -5))
-    assert bl.solve(pair(pyo.Integers), method="liar").objective == -2
+    assert bl.solve(pair(pyo.Integers), **LIAR).objective == -2
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,7 @@ def test_an_infeasible_point_is_not_returned(claiming, x, cause):
     m.cap = pyo.Constraint(expr=1e-9 * m.x <= 2e-9)
     m.want = pyo.Constraint(expr=m.rival.y[1] >= 1.5)
     claiming(Solution(np.array([x, 0, 5.0]), -5, -5))
-    result = bl.solve(m, method="liar")
+    result = bl.solve(m, **LIAR)
     assert (result.status, result.verified, result.decision) == ("unknown", False, {})
     assert re.search(cause, result.reason)
     assert m.x.value is None
@@ -74,7 +76,7 @@ def test_an_infeasible_point_is_not_returned(claiming, x, cause):
 
 def test_a_bound_that_the_check_refutes_is_dropped(claiming):
     claiming(Solution(np.array([3.0, 0, 3]), -1, -1))
-    result = bl.solve(pair(), method="liar")
+    result = bl.solve(pair(), **LIAR)
     assert (result.status, result.objective, result.bound) == ("feasible", -3, None)
 
 
@@ -90,13 +92,13 @@ def test_a_bound_that_the_check_refutes_is_dropped(claiming):
 )
 def test_the_status_follows_from_what_the_chain_preserves(claiming, solution, preserves, status):
     claiming(solution, preserves)
-    assert bl.solve(pair(), method="liar").status == status
+    assert bl.solve(pair(), **LIAR).status == status
 
 
 def test_an_optimistic_answer_does_not_pass_as_pessimistic(claiming):
     best = bl.solve(LINEAR / "ties-lp-1.mps")
     claiming(Solution(np.array(list(best.decision.values()), float), -106, -106))
-    result = bl.solve(LINEAR / "ties-lp-1.mps", method="liar", semantics="pessimistic")
+    result = bl.solve(LINEAR / "ties-lp-1.mps", **LIAR, semantics="pessimistic")
     assert result.status == "feasible"
     assert result.objective >= -62
 
@@ -111,7 +113,7 @@ def test_a_wrong_shadow_price_is_caught(claiming):
     assert abs(right) == pytest.approx(7)
     for price, verified in ((right, True), (right / 2, False), (-right, False), (2 * right, False)):
         claiming(Solution(np.array([2.0, 0, 2, price]), -2, -3))
-        assert bl.solve(model(), method="liar").verified == verified
+        assert bl.solve(model(), **LIAR).verified == verified
 
 
 def test_one_train_too_many_makes_the_carrier_undercut(claiming):
@@ -130,7 +132,7 @@ def test_one_train_too_many_makes_the_carrier_undercut(claiming):
         (76, "pessimistic", False),
     ):
         claiming(plan(trains))
-        assert bl.solve(HUB / "tie.toml", method="liar", semantics=semantics).verified == verified
+        assert bl.solve(HUB / "tie.toml", **LIAR, semantics=semantics).verified == verified
 
 
 def test_a_false_declaration_of_monotonicity_is_caught():

@@ -57,10 +57,13 @@ def test_costs_that_differ_in_the_eighth_digit_are_no_tie():
     assert bl.solve(m).objective == pytest.approx(0)
 
 
-def test_costs_beyond_precision_earn_no_proof():
+def test_costs_beyond_precision_are_proven_only_in_rational_arithmetic():
     m = pyo.ConcreteModel()
     m.v = pyo.Var(range(2), bounds=(0, 1))
     m.loss = pyo.Objective(expr=1e15 * m.v[0] - m.v[1])
+    result = bl.solve(m)
+    assert (result.status, result.bound, result.solver) == ("optimal", -1, "rational arithmetic")
+    m.loss.expr += m.v[0] ** 2
     result = bl.solve(m)
     assert (result.status, result.bound) == ("feasible", None)
 
