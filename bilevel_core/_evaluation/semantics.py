@@ -62,7 +62,7 @@ def settle(
     if problem.semantics == "pessimistic":
         settled.point[followed] = _worst(choice, losses, failures, context)
     else:
-        given = tidied(problem.columns, point)[followed]
+        given = tidied(sets.columns, point[followed])
         # Shadow prices were checked as given, and the reply that goes with them stays too.
         keep = keep_given or priced
         settled.point[followed] = _best(choice, losses, given, keep, settled, context, seconds)
@@ -83,12 +83,10 @@ def _best(
     seconds: float,
 ) -> Floats:
     of_column, found = choice.of_column, choice.found.copy()
-    as_given = choice.acceptable(given)
-    replies, valid = (
-        np.where(as_given[of_column], given, found),
-        as_given | choice.acceptable(found),
-    )
-    matters = losses.holds(np.ones(len(of_column), bool)) & (not keep_given)
+    as_given, as_found = choice.acceptable(given), choice.acceptable(found)
+    replies, valid = np.where(as_given[of_column], given, found), as_given | as_found
+    # A given reply may meet the leader's rows only by spending the tolerance on its own.
+    matters = (losses.holds(np.ones(len(of_column), bool)) | ~as_found) & (not keep_given)
     searched = _alive(settled.failures, losses.count) & (matters | ~valid)
     if not searched.any():
         return replies
@@ -100,8 +98,8 @@ def _best(
     # In floating point, a gain within round-off only spends the tolerance on optimality.
     before, varying = losses.at(replies), losses.where(losses.first != NONE)
     margin = SAME_LOSS * np.minimum(np.abs(before), varying.magnitude(replies))
-    exact = np.bincount(of_column[~best.exact], minlength=losses.count) == 0
-    preferred = (losses.at(best.values) < before - margin) | ~valid | (exact & choice.linear)
+    exact = (np.bincount(of_column[~best.exact], minlength=losses.count) == 0) & choice.linear
+    preferred = (losses.at(best.values) < before - margin) | ~valid | exact
     taken = searched & preferred & choice.acceptable(best.values)
     for scenario in np.flatnonzero(searched & ~taken).tolist():
         why = best.failures.get(scenario)
@@ -110,6 +108,8 @@ def _best(
             settled.failures[scenario] = (
                 "the leader's objective is unbounded over the optimal replies"
             )
+        elif why == "infeasible" and exact[scenario] and not as_found[scenario]:
+            settled.failures[scenario] = _unmet(choice, scenario)
         elif valid[scenario]:
             settled.unfinished.extend([scenario] * (why not in (None, "infeasible")))
         elif why in (None, "infeasible"):

@@ -9,6 +9,8 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.registry import Registry
+from bilevel_core._running.opinions import Opinion, Weighed
+from bilevel_core._tolerances import SAME_OBJECTIVE
 
 MULTIPLIER_BOUNDS = "the declared multiplier bounds hold"
 
@@ -44,3 +46,20 @@ def sparing_declared_bounds(
     except NotApplicable:
         return problem, chain
     return (plain, again) if again.name == chain.name else (problem, chain)
+
+
+def refuted(problem: Problem, first: Opinion, found: Weighed) -> tuple[Problem, str] | None:
+    """The problem without a declaration that the check contradicts, and how it does."""
+    solution, checked = first.solution, first.checked
+    if first.not_monotone:
+        return replace(problem, monotone=None), str(checked)
+    used = any(
+        link.before.replies and link.step.assumes and link.step.treats == "follower"
+        for link in first.chain.links
+    )
+    if not used or solution.values is None or solution.stopped or found.agreeing:
+        return None
+    margin = SAME_OBJECTIVE * (1 + abs(solution.objective))
+    if isinstance(checked, str) or abs(checked.objective - solution.objective) > margin:
+        return replace(problem, replies=None), "a follower does not reply as the model declares"
+    return None

@@ -33,7 +33,7 @@ _LEAST_SECONDS, _SHARE_OF_FIRST = 2.0, 0.5
 """What a second opinion may take, unless it is always wanted."""
 
 
-_Ask = Callable[[], Opinion]
+_Ask = Callable[[], object]
 
 
 @dataclass(eq=False)
@@ -54,17 +54,45 @@ class Inquiry:
     seconds: float = 0.0
 
     def run(self, chain: Chain) -> Weighed:
-        self._ask(self.problem, chain, replace(self.context, deadline=self.deadline))
+        deadline = self.deadline
+        if self._is_worth_a_probe(chain):
+            # A solver may stall on such numbers, so it gets little time once the answer is known.
+            with contextlib.suppress(NotApplicable):
+                self._rationally(self._plain, "auto", (deadline - time.monotonic()) / 3)
+            if self._is_exact and self._weighed().agreeing:
+                deadline = min(deadline, time.monotonic() + _LEAST_SECONDS / 2)
+        self._ask(self.problem, chain, replace(self.context, deadline=deadline))
+        self.opinions.reverse()
         with contextlib.suppress(KeyboardInterrupt):
             self._ask_until(self._retries(), lambda found: bool(found.agreeing) or self._is_exact)
             if self._wants_confirming():
                 self._ask_until(self._second_opinions(), self._is_settled)
         return self._weighed()
 
+    def _is_worth_a_probe(self, chain: Chain) -> bool:
+        options, problem = self.context.options, self.problem
+        free = (
+            options.method == "auto"
+            and options.second_opinion != "off"
+            and not options.solver_options
+        )
+        small = problem.evaluator is None and self._size(self._plain) <= _SMALL
+        return (
+            free
+            and small
+            and chain.preserves <= {Preserves.EXACT, Preserves.SAMPLE}
+            and self._has_risky_data
+        )
+
+    def _rationally(self, problem: Problem, method: str, seconds: float = np.inf) -> None:
+        if self._size(problem) <= _SMALL and not any(one.rational for one in self.opinions):
+            context = self._fresh(min(seconds, _LEAST_SECONDS), method)
+            self._ask(problem, None, replace(context, rational=True))
+
     def _ask_until(self, asks: Iterator[_Ask], enough: Callable[[Weighed], bool]) -> None:
         while not enough(self._weighed()) and time.monotonic() < self.deadline:
             if (
-                self.opinions[-1].solution.stopped == "interrupted"
+                any(one.solution.stopped == "interrupted" for one in self.opinions)
                 or (ask := next(asks, None)) is None
             ):
                 return
@@ -85,7 +113,19 @@ class Inquiry:
     def _risky(self) -> bool:
         chain = self.opinions[0].chain
         leaks = chain.algorithm is None and has_big_ms(chain.problem.rows.terms)
-        return leaks or is_risky(self.problem, self.context)
+        return leaks or self._has_risky_data
+
+    @functools.cached_property
+    def _has_risky_data(self) -> bool:
+        return is_risky(self.problem, self.context)
+
+    @functools.cached_property
+    def _plain(self) -> Problem:
+        """Without the model's declarations, if it is small enough to do without them."""
+        plain = without_declarations(self.problem)
+        small = self._size(plain) <= _SMALL and self.problem.evaluator is None
+        always = self.context.options.second_opinion == "always"
+        return plain if small or always else without_declared_bounds(self.problem)
 
     def _size(self, problem: Problem) -> int:
         count = 1
@@ -98,11 +138,10 @@ class Inquiry:
         """By the method that was asked for, where arithmetic may be all that stands in the way."""
         first, problem, method = self.opinions[0], self.problem, self.context.options.method
         stopped, chain = first.solution.stopped, first.chain
-        at_a_limit = stopped is not None and (stopped in STOPS or "limit" in stopped)
         failed = is_trouble(stopped)
         if (
             first.not_monotone
-            or (at_a_limit and not failed)
+            or _at_a_limit(first.solution)
             or Preserves.GUARANTEE in chain.preserves
         ):
             return
@@ -112,39 +151,30 @@ class Inquiry:
         if leaked:
             strict = replace(self._fresh(np.inf), options=self.context.options, strict=True)
             yield lambda: self._ask(problem, chain, strict)
-        if self._size(problem) <= _SMALL and (failed or leaked or self._risky):
-            yield lambda: self._ask(
-                problem, None, replace(self._fresh(_LEAST_SECONDS, method), rational=True)
-            )
+        if failed or leaked or self._risky:
+            yield lambda: self._rationally(problem, method)
         if failed or leaked:
             yield from self._in_other_ways(problem, method, np.inf if failed else self._patience)
 
     def _wants_confirming(self) -> bool:
+        """A bound that leaves a gap is a claim too, unless a limit ended the search."""
         mode, found = self.context.options.second_opinion, self._weighed()
-        if found.wrong:
-            return True
-        if not found.agreeing or self.basis == "guarantee" or mode == "off":
+        if self.basis == "guarantee" or mode == "off" or self.opinions[0].not_monotone:
             return False
-        if mode == "always":
-            return True
-        if self.problem.evaluator is not None and found.lead.assumptions:
+        if mode == "auto" and self.problem.evaluator is not None and found.lead.assumptions:
             return False  # a model has its own method because the generic ones are far slower
+        if not found.agreeing:
+            bounded = found.verdict.bound > -np.inf and not _at_a_limit(found.lead.solution)
+            return bool(found.wrong) or (bounded and (mode == "always" or self._risky))
         cheap = self._size(self.problem) <= _TINY or found.verdict.status != "optimal"
-        return ((cheap or bool(found.lead.assumptions)) and not self.rivals) or self._risky
+        plain = (cheap or bool(found.lead.assumptions)) and not self.rivals
+        return mode == "always" or plain or bool(found.wrong) or self._risky
 
     def _second_opinions(self) -> Iterator[_Ask]:
-        """By any method, and without the model's declarations if it is small enough for that."""
-        plain, always = (
-            without_declarations(self.problem),
-            self.context.options.second_opinion == "always",
-        )
-        if not always and (self._size(plain) > _SMALL or self.problem.evaluator is not None):
-            plain = without_declared_bounds(self.problem)
-        if self._size(plain) <= _SMALL and not any(one.rational for one in self.opinions):
-            yield lambda: self._ask(
-                plain, None, replace(self._fresh(_LEAST_SECONDS), rational=True)
-            )
-        for ask in self._in_other_ways(plain, "auto", np.inf if always else self._patience):
+        """By any method. One search for a better point is enough, unless a proof has failed."""
+        always = self.context.options.second_opinion == "always"
+        yield lambda: self._rationally(self._plain, "auto")
+        for ask in self._in_other_ways(self._plain, "auto", np.inf if always else self._patience):
             asked = len(self.opinions)
             yield ask
             if len(self.opinions) > asked and not (always or self._weighed().wrong):
@@ -202,3 +232,8 @@ class Inquiry:
             opinion_of(problem, chain, self.basis, solution, checking, self.opinions)
         )
         return self.opinions[-1]
+
+
+def _at_a_limit(solution: Solution) -> bool:
+    stopped = solution.stopped or ""
+    return not is_trouble(stopped) and (stopped in STOPS or "limit" in stopped)

@@ -14,7 +14,6 @@ from bilevel_core._evaluation.check import (
     check,
     check_first_stage,
 )
-from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.chain import Chain
@@ -137,10 +136,14 @@ def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[S
     else:
         decisive = max(standing or opinions, key=lambda one: one.solution.bound)
     wrong += [one for one in proving if one not in agreeing(decisive)]
-    asked = [one for one in agreeing(decisive) if set(named) <= set(one.chain.steps)]
-    found = Weighed(verdicts[decisive], (asked or [decisive])[0], agreeing(decisive), wrong)
-    if found.agreeing and (not asked or (wrong and not found.confirmed)):
-        doubt = f"a second opinion contradicts the proof by {(wrong or opinions)[0].name}"
+    own = [one for one in opinions if one not in wrong and set(named) <= set(one.chain.steps)]
+    lead = next((one for one in own if one in agreeing(decisive)), decisive)
+    found = Weighed(verdicts[decisive], lead, agreeing(decisive), wrong)
+    if own and lead not in own:
+        lead = max(own, key=lambda one: one.solution.bound)
+        found = Weighed(verdicts[lead], lead, [], wrong)
+    if not own or (wrong and found.agreeing and not found.confirmed):
+        doubt = f"the proof by {wrong[0].name} was contradicted, and no other is confirmed"
         return Weighed(judge(problem, Solution(), best, [doubt], gap), opinions[0], [], wrong)
     return found
 
@@ -152,17 +155,3 @@ def _better(one: Opinion, other: Opinion) -> Opinion:
         return other if isinstance(old, str) and one.solution.values is None else one
     gains = isinstance(old, str) or new.objective + ROUND_OFF * abs(old.objective) < old.objective
     return other if gains else one
-
-
-def true_of_the_sample_only(problem: Problem, status: str, context: Context) -> str | None:
-    """A sample that has no optimum says little about the distribution."""
-    count = context.options.samples
-    if status == "unbounded":
-        return f"the problem is unbounded for this sample of {count}; more samples may bound it"
-    levels = [chance.level for chance in problem.chances]
-    levels += [problem.criterion.alpha] if problem.criterion.name == "quantile" else []
-    if status != "infeasible" or min(levels, default=1) == 1:
-        return None
-    if context.aside().solve_problem(first_stage(problem)).infeasible:
-        return None
-    return f"no decision is feasible for this sample of {count}; the true problem may have one"

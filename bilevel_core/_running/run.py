@@ -13,6 +13,7 @@ from bilevel_core._errors import InputError, NotApplicable, unknown_name
 from bilevel_core._evaluation.check import (
     seconds_to_check,
 )
+from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem
@@ -23,15 +24,16 @@ from bilevel_core._planning.context import Context
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import Registry
 from bilevel_core._planning.steps import Preserves
-from bilevel_core._running.declarations import sparing_declared_bounds
+from bilevel_core._running.declarations import refuted, sparing_declared_bounds
 from bilevel_core._running.inquiry import Inquiry
-from bilevel_core._running.opinions import PROVEN, Opinion, Weighed, true_of_the_sample_only
+from bilevel_core._running.opinions import Weighed
+from bilevel_core._running.remarks import assumptions_of, notes_on, second_opinion_on
 from bilevel_core._running.result import Basis, Result
 from bilevel_core._running.scenario_table import ScenarioTable
 from bilevel_core._running.verdict import Verdict, judge
 from bilevel_core._statistics.replications import statistical_bound
 from bilevel_core._statistics.validation import finite, validate
-from bilevel_core._tolerances import PROBABILITY_TOLERANCE, SAME_OBJECTIVE
+from bilevel_core._tolerances import PROBABILITY_TOLERANCE
 
 explanation_log = logging.getLogger("bilevel.explain")
 
@@ -111,28 +113,18 @@ def _run(
         effort["nodes"] += sum(opinion.solution.nodes for opinion in inquiry.opinions)
         return inquiry, found
 
-    inquiry, found = inquire(problem)
-    while (refuted := _refuted(problem, found, inquiry.opinions[0])) is not None:
-        try:
-            (inquiry, found), problem = inquire(refuted[0]), refuted[0]
-            context.note(f"{refuted[1]}, so that declaration was set aside")
-        except NotApplicable:
-            first = inquiry.opinions[0]
-            verdict = judge(
-                problem,
-                Solution(first.solution.values),
-                first.checked,
-                [refuted[1]] * (not first.not_monotone),
-                options.gap,
-            )
-            found = replace(found, verdict=verdict)
-            break
-    verdict, basis = _with_remarks(problem, inquiry, found), inquiry.basis
-    shown = (
-        found.lead
-        if options.method == "auto" and found.lead in found.agreeing[:1]
-        else inquiry.opinions[0]
+    inquiry, found = _without_false_declarations(problem, inquire)
+    problem, basis, verdict, first = (
+        inquiry.problem,
+        inquiry.basis,
+        found.verdict,
+        inquiry.opinions[0],
     )
+    for note in notes_on(found, first):
+        context.note(note)
+    if basis == "sample":
+        verdict = _as_about_a_sample(problem, verdict, context)
+    shown = found.lead if found.agreeing else first
     chain = shown.chain
 
     checked, validation, details = verdict.checked, None, None
@@ -168,8 +160,8 @@ def _run(
         effort=effort,
         notes=context._record.notes,
         details=details,
-        assumptions=_assumptions(found),
-        second_opinion=_second_opinion(found, inquiry.opinions),
+        assumptions=assumptions_of(found),
+        second_opinion=second_opinion_on(found, inquiry.opinions),
     )
     if checked is None:
         return Run(result, None, chain)
@@ -233,6 +225,47 @@ def _basis(problem: Problem, chain: Chain) -> Basis:
     return "exact" if why_not_monotone(problem) is None else "sample"
 
 
+def _without_false_declarations(
+    problem: Problem, inquire: Callable[[Problem], tuple[Inquiry, Weighed]]
+) -> tuple[Inquiry, Weighed]:
+    """A method that needs a refuted declaration keeps its point, if that passed, and no bound."""
+    inquiry, found = inquire(problem)
+    context, first = inquiry.context, inquiry.opinions[0]
+    if (refutation := refuted(problem, first, found)) is None:
+        return inquiry, found
+    without, how = refutation
+    try:
+        again = _without_false_declarations(without, inquire)
+    except NotApplicable:
+        unproven, why = Solution(first.solution.values), [] if first.not_monotone else [how]
+        verdict = judge(problem, unproven, first.checked, why, context.options.gap)
+        return inquiry, Weighed(verdict, first, [], [])
+    context.note(f"{how}, so that declaration was set aside")
+    return again
+
+
+def _as_about_a_sample(problem: Problem, verdict: Verdict, context: Context) -> Verdict:
+    """A sample that has no optimum says little about the distribution."""
+    count, criterion = context.options.samples, problem.criterion
+    if verdict.status == "unbounded":
+        return Verdict(
+            "unknown",
+            f"the problem is unbounded for this sample of {count}; more samples may bound it",
+        )
+    if criterion.name != "expectation" and criterion.alpha == 1:
+        context.note("with alpha = 1 the true worst case may be far beyond the sample's")
+    levels = [chance.level for chance in problem.chances]
+    levels += [criterion.alpha] if criterion.name == "quantile" else []
+    if verdict.status != "infeasible" or min(levels, default=1) == 1:
+        return verdict
+    if context.aside().solve_problem(first_stage(problem)).infeasible:
+        return verdict
+    return Verdict(
+        "unknown",
+        f"no decision is feasible for this sample of {count}; the true problem may have one",
+    )
+
+
 def _within_reach(problem: Problem) -> Problem:
     """A level below the tolerance on probabilities would be reached by no scenario at all."""
     least = 2 * PROBABILITY_TOLERANCE
@@ -243,65 +276,6 @@ def _within_reach(problem: Problem) -> Problem:
     return replace(
         problem, criterion=replace(problem.criterion, alpha=max(levels[0], least)), chances=chances
     )
-
-
-def _with_remarks(problem: Problem, inquiry: Inquiry, found: Weighed) -> Verdict:
-    verdict, context = found.verdict, inquiry.context
-    for opinion in found.wrong:
-        assumed = f", which assumes that {' and that '.join(opinion.assumptions)}," * bool(
-            opinion.assumptions
-        )
-        context.note(f"the proof by {opinion.name}{assumed} was wrong and has been discarded")
-    if (
-        found.agreeing[:1] == [found.lead]
-        and found.lead is not inquiry.opinions[0]
-        and found.lead.name != inquiry.opinions[0].name
-    ):
-        context.note(
-            f"{inquiry.opinions[0].name} gave no proof that holds; this one is by {found.lead.name}"
-        )
-    if verdict.checked is not None and not verdict.checked.settled:
-        context.note("the time ran out before the best plans for this decision were proven")
-    if inquiry.basis != "sample":
-        return verdict
-    if problem.criterion.name != "expectation" and problem.criterion.alpha == 1:
-        context.note("with alpha = 1 the true worst case may be far beyond the sample's")
-    doubt = true_of_the_sample_only(problem, verdict.status, context)
-    return Verdict("unknown", doubt) if doubt else verdict
-
-
-def _assumptions(found: Weighed) -> list[str]:
-    """Of two proofs of the same thing, the one that assumes less counts."""
-    if found.agreeing:
-        return min((opinion.assumptions for opinion in found.agreeing), key=len)
-    return found.lead.assumptions
-
-
-def _second_opinion(found: Weighed, opinions: list[Opinion]) -> str | None:
-    if found.verdict.status not in PROVEN or len(opinions) == 1:
-        return None
-    if found.confirmed:
-        return f"confirmed by {found.agreeing[-1].name}"
-    later = opinions[opinions.index(found.lead) + 1 :]
-    return f"{later[-1].name} neither confirmed nor refuted the proof" if later else None
-
-
-def _refuted(problem: Problem, found: Weighed, first: Opinion) -> tuple[Problem, str] | None:
-    """The problem without a declaration that the check contradicts, and how it does."""
-    if first.not_monotone:
-        return replace(problem, monotone=None), str(first.checked)
-    solution, checked = first.solution, first.checked
-    replied = problem.replies is not None and any(
-        link.before.replies and not len(link.reduction.problem.followers) and link.step.assumes
-        for link in first.chain.links
-    )
-    if not replied or solution.values is None or solution.stopped or found.verdict.status in PROVEN:
-        return None
-    if isinstance(checked, str) or abs(checked.objective - solution.objective) > SAME_OBJECTIVE * (
-        1 + abs(checked.objective)
-    ):
-        return replace(problem, replies=None), "a follower does not reply as the model declares"
-    return None
 
 
 def _contradicts(validation: dict[str, Any], sign: float, guarantee: float) -> bool:

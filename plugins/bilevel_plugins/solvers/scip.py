@@ -20,6 +20,7 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.solvers.availability import missing
+from bilevel_plugins.solvers.chatter import muffled
 from bilevel_plugins.solvers.inputs import INFINITY, bad_option, fits, too_large, within_range
 
 _STOPS = {
@@ -71,7 +72,8 @@ class Scip(Solver):
         if "limits/time" not in settings.options:
             model.setParam("limits/time", min(max(0.0, deadline - time.monotonic()), INFINITY))
         try:
-            model.optimize()
+            with muffled(is_quiet(settings)):
+                model.optimize()
         except Exception as error:  # PySCIPOpt raises nothing more specific
             if model.getStageName() != "SOLVING" or not model.getNSols():
                 raise SolverError(f"SCIP failed: {error}") from error
@@ -164,8 +166,12 @@ def read_solution(model: Any, variables: list[Any]) -> Solution:
     return Solution(values, model.getSolObjVal(best), bound, stopped=stopped, nodes=nodes)
 
 
+def is_quiet(settings: Settings) -> bool:
+    return "display/verblevel" not in settings.options
+
+
 def _configure(model: Any, settings: Settings) -> None:
-    model.hideOutput("display/verblevel" not in settings.options)
+    model.hideOutput(is_quiet(settings))
     parameters = {
         "limits/time": min(settings.time_limit, INFINITY),
         # SCIP divides by the smaller of objective and bound, which is never looser than ours.

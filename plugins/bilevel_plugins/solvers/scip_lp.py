@@ -9,6 +9,7 @@ import pyscipopt
 from scipy import sparse
 
 from bilevel_core.plugin import Floats, Program, Session, Settings, Solution, Solver
+from bilevel_plugins.solvers.chatter import muffled
 from bilevel_plugins.solvers.inputs import INFINITY, endless, within_range
 
 _WALL_CLOCK = 2
@@ -72,7 +73,8 @@ class ScipLpSession(Session):
         """The objective, or None if the LP solver failed."""
         self._lp.setRealParam(pyscipopt.SCIP_LPPARAM.LPTILIM, min(max(time_limit, 1e-3), 1e20))
         try:
-            return float(self._lp.solve()) + self._program.offset
+            with muffled():
+                return float(self._lp.solve()) + self._program.offset
         except Exception:  # PySCIPOpt raises nothing more specific
             return None
 

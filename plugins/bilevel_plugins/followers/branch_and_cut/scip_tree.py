@@ -14,7 +14,8 @@ from bilevel_plugins.followers.branch_and_cut.cuts import Cone, Cut, Node
 from bilevel_plugins.followers.branch_and_cut.separation import Backoff, ConeOf, Separator
 from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
-from bilevel_plugins.solvers.scip import build_model, read_solution
+from bilevel_plugins.solvers.chatter import audible, muffled
+from bilevel_plugins.solvers.scip import build_model, is_quiet, read_solution
 
 _WHILE_LAZY = {
     # Each of these reasons from the rows that SCIP sees, as if there were no others.
@@ -61,7 +62,7 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
     if separator.opposed and 2 * replying >= len(hierarchy.linking):
         for column in hierarchy.linking:
             model.chgVarBranchPriority(variables[column], 1)
-    handler = _Optimality(separator, variables)
+    handler = _Optimality(separator, variables, is_quiet(settings))
     model.includeConshdlr(
         handler,
         "followers",
@@ -73,7 +74,7 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
     )
     model.addPyCons(model.createCons(handler, "followers", propagate=False))
     try:
-        with hierarchy.clock.deferring_interrupts():
+        with hierarchy.clock.deferring_interrupts(), muffled(is_quiet(settings)):
             model.optimize()
     except Exception as error:  # PySCIPOpt raises nothing more specific
         raise SolverError(f"SCIP failed: {error}") from error
@@ -91,7 +92,8 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
 class _Optimality(Conshdlr):  # type: ignore[misc]
     """`ending` is the bound at which the search was broken off, and the exception that did it."""
 
-    def __init__(self, separator: Separator, variables: list[Any]) -> None:
+    def __init__(self, separator: Separator, variables: list[Any], quiet: bool) -> None:
+        self._quiet = quiet
         self._separator, self._hierarchy = separator, separator.hierarchy
         self._originals = variables
         self._variables: list[Any] = []
@@ -138,6 +140,10 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
         """An exception cannot pass through SCIP, so it ends the search and is kept."""
         if self.ending is not None:
             return {"result": otherwise}
+        with audible(self._quiet):
+            return self._stepped(step, otherwise)
+
+    def _stepped(self, step: Callable[[], Any], otherwise: Any) -> dict[str, Any]:
         model, incumbent, unit = self.model, self._separator.incumbent, self._hierarchy.unit
         bound = model.getDualbound()
         bound = -np.inf if model.isInfinity(-bound) else bound

@@ -59,7 +59,9 @@ class WorstReplies(Reformulation):
         costs = problem.followers.objective
         costs = costs.where(costs.touching(problem.columns.followed))
         steps = np.abs(coefficients(problem, costs)) / cost_steps(problem, costs)[costs.row]
-        if (steps <= tolerances.SAFE_BIG_M).all() or len(problem.scenarios or ()) > 1:
+        columns = problem.columns
+        mixed = columns.integer[columns.followed].any() and costs.touching(~columns.integer).any()
+        if (steps <= tolerances.SAFE_BIG_M).all() and not mixed:
             return None
         return "a solver's tolerances could not tell a follower's ties from its preferences"
 
