@@ -12,10 +12,16 @@ LAST_PLACES: Final = 1e-14
 """Relative to the terms of a sum of data: what adding them up in floating point can lose."""
 DATA_ROUND_OFF: Final = 1e-13
 """Relative: two numbers that come from the data alone and differ by less are the same."""
+SHORT_ROUND_OFF: Final = 1e-12
+"""Relative: what a few operations on data can lose, and so what keeps a derived bound safe."""
 ROUND_OFF: Final = 1e-11
 """Relative to the size of the terms that a linear solver computed."""
+RESIDUAL: Final = 1e-10
+"""What solving a scaled linear system may leave over, or a zero eigenvalue may come out as."""
 ZERO: Final = 1e-9
 """A scaled value this small is 0, and a value this near a whole number is that number."""
+DRIFT: Final = 1e-8
+"""Relative: what a run of pivots or an inverted matrix may be off by."""
 PROBABILITY_TOLERANCE: Final = 1e-9
 """Probabilities that sum to a level within this reach it, as 0.7 + 0.1 must reach 0.8."""
 
@@ -27,6 +33,11 @@ SOLVER_FEASIBILITY: Final = 1e-7
 """What they allow a scaled row or a reduced cost."""
 SOLVER_INTEGRALITY: Final = 1e-6
 """How far from a whole number they let an integer be."""
+LP_MARGIN: Final = 1e-6
+"""Relative: added to a value that a linear program gave, before anything is cut off by it."""
+PRESOLVE_MARGIN: Final = 2.0**-10
+"""How far a derived bound keeps from a number that it does not equal. From a difference near their
+tolerances, the presolves of HiGHS and CBC have proven wrong optima."""
 CLEARLY_VIOLATED: Final = 1e-5
 """A scaled row that must give by more than this is infeasible on any of them."""
 
@@ -43,6 +54,8 @@ VALUE_TIE: Final = 1e-9
 """The same for any other follower, whose replies are compared by their values."""
 ACTIVE: Final = 1e-5
 """A row or bound with a multiplier is taken to bind if it is this near, relatively."""
+EPSILON: Final = 1e-5
+"""Scaled: how far a method stays from a jump where the optimum is not attained."""
 SHADOW_PRICE: Final = 1e-6
 """The share of a follower's objective that stated shadow prices may leave unexplained."""
 SAME_LOSS: Final = 1e-7
@@ -67,6 +80,12 @@ FARTHEST: Final = 1e4
 
 SAFE_BIG_M: Final = 1e4
 """The largest scaled big-M that `auto` takes: a binary's tolerance lets 1% of a unit leak."""
+LARGEST_BIG_M: Final = 1e6
+"""Scaled, for a multiplier or a cut: beyond this, a binary's tolerance switches a row off."""
+LARGEST_SLACK: Final = 1e8
+"""The same for a slack, whose leak the polishing closes."""
+MOST_STEPS: Final = 1e7
+"""A coefficient or a bound of more steps than this hides a step in a solver's tolerance."""
 WIDE: Final = 1e5
 """The ratio of two numbers in one row or objective from which a proof gets a second opinion."""
 NEAR_TIE: Final = 1e-5

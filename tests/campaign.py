@@ -95,6 +95,8 @@ def against_fractions(seed, solvers):
     def named():
         return {"method": draw.choice(real_cases.methods_for(case)), "solver": draw.choice(solvers)}
 
+    if draw.random() < 0.05:
+        yield attempt("in_a_large_model", real_cases.model_of(case, bulk=True), {}, wrong_claim)[0]
     for options in ({}, named(), named()):
         yield attempt(family, real_cases.model_of(case), options, wrong_claim)[0]
     if draw.random() < 0.25:

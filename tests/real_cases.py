@@ -191,11 +191,14 @@ def methods_for(case):
     return RANDOM if len(case.scenarios) > 1 else DISCRETE if whole else CONVEX
 
 
-def model_of(case):
+def model_of(case, bulk=False):
+    """With `bulk` the same optimum stands in a model that is too large for rational arithmetic."""
     m, d = pyo.ConcreteModel(), 0
     stage = m
     if len(case.scenarios) > 1:
         numbers, weights = (list(map(float, part)) for part in zip(*case.scenarios, strict=True))
+        copies = 1 + 39 * bulk
+        numbers, weights = numbers * copies, [weight / copies for weight in weights] * copies
         d = m.d = bl.Random(data=bl.Scenarios({"d": numbers}, weights)["d"])
         stage = m.later = bl.Recourse()
     stage.follower = bl.Follower(semantics=case.semantics)
@@ -204,6 +207,12 @@ def model_of(case):
         domain = pyo.Integers if variable.integer else pyo.Reals
         z.append(pyo.Var(within=domain, bounds=(float(variable.lower), float(variable.upper))))
         blocks[variable.owner].add_component(f"z{j}", z[j])
+
+    if bulk:
+        m.idle = pyo.Var(range(800 if len(case.scenarios) == 1 else 8), bounds=(0, 1))
+        m.roomy = pyo.Constraint(
+            range(1, len(m.idle)), rule=lambda m, i: m.idle[i - 1] + m.idle[i] <= 1
+        )
 
     def dot(weights):
         return sum(float(weight) * z[j] for j, weight in enumerate(weights) if weight)

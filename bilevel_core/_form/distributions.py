@@ -8,6 +8,7 @@ import numpy as np
 
 from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import Floats, Ints
+from bilevel_core._tolerances import ZERO
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Normal:
         deviation = np.sqrt(np.diag(covariance))
         unit = np.where(deviation > 0, deviation, 1.0)
         spectrum, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
-        if spectrum.min() < -1e-9:
+        if spectrum.min() < -ZERO:
             raise InputError("the correlations contradict each other (not positive semidefinite)")
         # The symmetric root is unique, so a seed gives the same sample on every machine.
         root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T

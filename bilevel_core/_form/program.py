@@ -8,6 +8,7 @@ from scipy import sparse
 
 from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, lookup, positions
 from bilevel_core._form.terms import Terms
+from bilevel_core._tolerances import RESIDUAL
 
 Feature = Literal["integer", "sos1", "indicator", "convex objective", "products"]
 
@@ -154,6 +155,6 @@ def is_convex(products: Terms) -> bool:
         inside = np.flatnonzero(component == label)
         root = np.sqrt(diagonal[inside])
         block = matrix[inside][:, inside].toarray() / np.outer(root, root)
-        if np.linalg.eigvalsh(block)[0] < -1e-10:
+        if np.linalg.eigvalsh(block)[0] < -RESIDUAL:
             return False
     return True

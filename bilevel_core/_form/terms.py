@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, lookup, sums, typical_size
+from bilevel_core._tolerances import LAST_PLACES
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +123,7 @@ class Terms:
         keys = np.stack([ordered.row, ordered.first, ordered.second, ordered.factor])
         starts = np.flatnonzero(np.append(True, np.diff(keys).any(axis=0)))
         total = np.add.reduceat(ordered.value, starts)
-        total[np.abs(total) <= 1e-14 * np.add.reduceat(np.abs(ordered.value), starts)] = 0
+        total[np.abs(total) <= LAST_PLACES * np.add.reduceat(np.abs(ordered.value), starts)] = 0
         return ordered.where(starts).changed(value=total)
 
     def renumbered(self, column: Ints) -> "Terms":

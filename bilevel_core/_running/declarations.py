@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core._errors import NotApplicable
+from bilevel_core._evaluation.check import Checked
+from bilevel_core._evaluation.losses import scenario_losses
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.context import Context
@@ -63,3 +65,19 @@ def refuted(problem: Problem, first: Opinion, found: Weighed) -> tuple[Problem, 
     if isinstance(checked, str) or abs(checked.objective - solution.objective) > margin:
         return replace(problem, replies=None), "a follower does not reply as the model declares"
     return None
+
+
+def with_evaluator_if_right(problem: Problem, checked: Checked, context: Context) -> Problem:
+    """Validation relies on the evaluator, so it must give what the check found on the sample."""
+    if problem.evaluator is None or problem.chances or not checked.settled:
+        return problem
+    sample, unhurried = context.sample(problem), replace(context, deadline=np.inf).aside()
+    losses = scenario_losses(problem, checked.values, sample.values, unhurried)
+    claimed = problem.criterion.of(losses, sample.probabilities)
+    if abs(claimed - checked.objective) <= SAME_OBJECTIVE * (1 + abs(checked.objective)):
+        return problem
+    context.note(
+        f"the model's evaluator gives {problem.sign * claimed:.8g} on the sample, and the check "
+        f"{problem.sign * checked.objective:.8g}, so the validation does without it"
+    )
+    return replace(problem, evaluator=None)

@@ -188,10 +188,13 @@ class Inquiry:
         return max(_LEAST_SECONDS, _SHARE_OF_FIRST * self.seconds)
 
     def _in_other_ways(self, problem: Problem, method: str, seconds: float) -> Iterator[_Ask]:
-        """Without presolve: another method and solver, another solver, then tight tolerances."""
+        """Without presolve: other methods, another solver, then tight tolerances."""
         first = self.opinions[0]
         solver = frozenset([first.solver or ""])
-        last = [step.name for step in first.chain.steps if not step.implied][-1:]
+
+        def methods_so_far() -> frozenset[str]:
+            chains = (one.chain for one in self.opinions if not one.rational)
+            return frozenset(chain.name.rpartition("+")[2] for chain in chains)
 
         def ask(shunned: frozenset[str], strict: bool = False) -> Opinion:
             context = self._fresh(seconds, method)
@@ -199,8 +202,13 @@ class Inquiry:
                 problem, None, replace(context, strict=strict, _shunned=shunned, _presolve=False)
             )
 
-        if method == "auto" and last and (seconds == np.inf or self._size(problem) <= _MODERATE):
-            yield lambda: ask(solver.union(last))
+        if (
+            method == "auto"
+            and first.chain.steps
+            and (seconds == np.inf or self._size(problem) <= _MODERATE)
+        ):
+            yield lambda: ask(solver | methods_so_far())
+            yield lambda: ask(methods_so_far())
         if first.solver is not None:
             yield lambda: ask(solver)
             yield lambda: ask(frozenset(), strict=True)

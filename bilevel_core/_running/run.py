@@ -24,7 +24,11 @@ from bilevel_core._planning.context import Context
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import Registry
 from bilevel_core._planning.steps import Preserves
-from bilevel_core._running.declarations import refuted, sparing_declared_bounds
+from bilevel_core._running.declarations import (
+    refuted,
+    sparing_declared_bounds,
+    with_evaluator_if_right,
+)
 from bilevel_core._running.inquiry import Inquiry
 from bilevel_core._running.opinions import Weighed
 from bilevel_core._running.remarks import assumptions_of, notes_on, second_opinion_on
@@ -129,7 +133,10 @@ def _run(
 
     checked, validation, details = verdict.checked, None, None
     if checked is not None and basis != "exact":
-        validation = validate(problem, checked.values, context)
+        trusted = (
+            with_evaluator_if_right(problem, checked, context) if basis == "sample" else problem
+        )
+        validation = validate(trusted, checked.values, context)
         if options.replications is not None:
             validation["optimum_bound"] = statistical_bound(problem, context, options.replications)
         if basis == "guarantee" and _contradicts(validation, problem.sign, checked.objective):

@@ -1,6 +1,6 @@
 """Solving many small independent programs in few solver calls."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -78,7 +78,11 @@ def solve_blocks(
     few = len(labels) <= _FEW_BLOCKS and program.matrix.nnz + len(of_column) <= _FEW_ENTRIES
     if few and solved_exactly(np.ones(len(labels), bool), Budget(_LITTLE_WORK), blocks):
         return blocks
-    blocks = _in_floating_point(program, of_column, of_row, solve)
+    room = gives * (abs(program.matrix) @ ~program.integer == 0)
+    widened = replace(
+        program, row_lower=program.row_lower - room, row_upper=program.row_upper + room
+    )
+    blocks = _in_floating_point(widened, of_column, of_row, solve)
     doubts = Doubts(program, in_column, in_row, len(labels))
     doubted = doubts.beforehand() | doubts.about_point(blocks.values, gives)
     doubted |= doubts.about_multipliers(blocks.values, blocks.duals, blocks.reduced_costs, noises)

@@ -12,7 +12,7 @@ from bilevel_core._form.program import Program, Solution
 from bilevel_core._solving.programs import Solve, solve_program
 from bilevel_core._solving.rational.solver import RATIONAL
 from bilevel_core._solving.solver import Settings, Solver
-from bilevel_core._tolerances import DATA_ROUND_OFF, ZERO
+from bilevel_core._tolerances import DATA_ROUND_OFF
 
 TROUBLE = "numerical trouble"
 STOPS = ("time limit", "interrupted")
@@ -85,4 +85,4 @@ def _breaks_a_whole_row(program: Program, point: Floats) -> bool:
     if program.switch is not None:
         smallest[program.switch != NONE] = np.inf
     size = sums(row, np.abs(matrix.data * point[matrix.indices]), count)
-    return bool((excess > ZERO * smallest + DATA_ROUND_OFF * size).any())
+    return bool((excess > DATA_ROUND_OFF * (smallest + size)).any())

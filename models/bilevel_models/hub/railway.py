@@ -6,10 +6,11 @@ from typing import Any
 import pyomo.environ as pyo
 
 import bilevel_core as bl
+from bilevel_core.plugin import tolerances
 from bilevel_models.hub.evaluator import demand_keys
 from bilevel_models.hub.parameters import WAYS, Hub
 
-_WHOLE = 1 + 1e-12
+_WHOLE = 1 + tolerances.SHORT_ROUND_OFF
 """Keeps a quotient that is a whole number from being rounded down."""
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 import bilevel_core as bl
-from bilevel_core.plugin import Marginal
+from bilevel_core.plugin import Marginal, tolerances
 from bilevel_models.schema import Positive, Table
 
 
@@ -35,7 +35,7 @@ def build(parameters: Portfolio, uncertainty: Mapping[str, Marginal]) -> Any:
     returns |= {name: uncertainty[name] for name in assets}
     if not assets:
         raise bl.InputError("a portfolio needs assets: give their returns in [uncertainty]")
-    if parameters.max_share * len(assets) < 1 - 1e-12:
+    if parameters.max_share * len(assets) < 1 - tolerances.SHORT_ROUND_OFF:
         raise bl.InputError(
             f"{len(assets)} assets with max_share = {parameters.max_share:g} cannot hold all "
             "the capital"

@@ -15,6 +15,7 @@ from bilevel_core.plugin import (
     Rows,
     Solution,
     Terms,
+    tolerances,
 )
 from bilevel_plugins.shared.adversaries import (
     priced_followers,
@@ -25,7 +26,7 @@ from bilevel_plugins.shared.kkt.pair_bounds import pair_bounds
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
 from bilevel_plugins.shared.propagation import propagated
 
-_MARGIN = 1e-5
+_MARGIN = tolerances.EPSILON
 """The least preference that counts, relative to a follower's typical cost."""
 
 

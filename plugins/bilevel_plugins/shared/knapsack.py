@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Floats
+from bilevel_core.plugin import Floats, tolerances
 
 _FAR = 1e12
-_CANCELLED = 1e-13
+_CANCELLED = tolerances.DATA_ROUND_OFF
 
 
 def greatest_on_box(cost: Floats, lower: Floats, upper: Floats) -> Floats:

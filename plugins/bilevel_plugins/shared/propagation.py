@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Columns, Floats, Rows
+from bilevel_core.plugin import NONE, Bools, Columns, Floats, Rows, tolerances
 
-_SAFETY = 1e-12
+_SAFETY = tolerances.SHORT_ROUND_OFF
 """Relative to the terms of a row: each new bound is loosened by this, against round-off."""
-MARGIN = 2.0**-10
-"""How far a derived bound keeps from a number that it does not equal. From a difference near their
-tolerances, the presolves of HiGHS and CBC have proven wrong optima."""
 
 
 def propagated(
@@ -20,8 +17,8 @@ def propagated(
     Only `movable` columns are tightened. If the rows cannot hold, any bounds may come back.
     """
     excess, _ = rows.take(rows.switch == NONE).excesses()
-    lower = np.where(columns.integer, np.ceil(columns.lower - 1e-9), columns.lower)
-    upper = np.where(columns.integer, np.floor(columns.upper + 1e-9), columns.upper)
+    lower = np.where(columns.integer, np.ceil(columns.lower - tolerances.ZERO), columns.lower)
+    upper = np.where(columns.integer, np.floor(columns.upper + tolerances.ZERO), columns.upper)
     linear = (excess.first != NONE) & (excess.second == NONE)
     if movable is not None:
         linear &= np.append(movable, False)[excess.first]
@@ -44,8 +41,12 @@ def propagated(
         new_lower, new_upper = lower.copy(), upper.copy()
         np.minimum.at(new_upper, column[usable & (value > 0)], limit[usable & (value > 0)])
         np.maximum.at(new_lower, column[usable & (value < 0)], limit[usable & (value < 0)])
-        new_lower = np.where(columns.integer, np.ceil(new_lower - 1e-6), new_lower)
-        new_upper = np.where(columns.integer, np.floor(new_upper + 1e-6), new_upper)
+        new_lower = np.where(
+            columns.integer, np.ceil(new_lower - tolerances.SOLVER_INTEGRALITY), new_lower
+        )
+        new_upper = np.where(
+            columns.integer, np.floor(new_upper + tolerances.SOLVER_INTEGRALITY), new_upper
+        )
         # Crossed bounds would run away from each other in later rounds.
         crossed = new_lower > new_upper
         raised, cut = _moved(lower, new_lower) & ~crossed, _moved(upper, new_upper) & ~crossed
@@ -58,11 +59,17 @@ def propagated(
 def _kept_clear(columns: Columns, lower: Floats, upper: Floats) -> Columns:
     """Loosens the new bounds that have crept up to zero or to each other."""
     with np.errstate(invalid="ignore"):
-        room = MARGIN * np.clip(np.abs(lower), 1, 1 / MARGIN)
+        room = tolerances.PRESOLVE_MARGIN * np.clip(
+            np.abs(lower), 1, 1 / tolerances.PRESOLVE_MARGIN
+        )
         narrow = ~columns.integer & (lower < upper) & (upper - lower < room)
         wide = np.where(narrow, [lower - room, upper + room], [lower, upper])
     outward = wide * [[-1], [1]]
-    outward = np.where(np.abs(outward) < MARGIN, MARGIN * (outward > 0), outward)
+    outward = np.where(
+        np.abs(outward) < tolerances.PRESOLVE_MARGIN,
+        tolerances.PRESOLVE_MARGIN * (outward > 0),
+        outward,
+    )
     return columns.changed(
         lower=np.maximum(columns.lower, 0.0 - outward[0]),
         upper=np.minimum(columns.upper, outward[1]),
@@ -80,8 +87,8 @@ def tightened_box(
     matrix: Floats, limits: Floats, lower: Floats, upper: Floats, integer: Bools
 ) -> tuple[Floats, Floats] | None:
     """The same for a few dense rows  matrix·x <= limits,  without margins. None if they fail."""
-    lower = np.where(integer, np.ceil(lower - 1e-9), lower)
-    upper = np.where(integer, np.floor(upper + 1e-9), upper)
+    lower = np.where(integer, np.ceil(lower - tolerances.ZERO), lower)
+    upper = np.where(integer, np.floor(upper + tolerances.ZERO), upper)
     rising, falling = matrix > 0, matrix < 0
     for _ in range(20 * bool(matrix.size)):
         least = matrix * np.where(rising, lower, np.where(falling, upper, 0.0))
@@ -96,9 +103,13 @@ def tightened_box(
         limit = (room[:, None] + least) / np.where(matrix == 0, 1.0, matrix)
         above = np.where(usable & rising, limit, np.inf).min(axis=0)
         below = np.where(usable & falling, limit, -np.inf).max(axis=0)
-        new_lower = np.maximum(lower, np.where(integer, np.ceil(below - 1e-6), below))
-        new_upper = np.minimum(upper, np.where(integer, np.floor(above + 1e-6), above))
-        if (new_lower > new_upper + 1e-9 * (1 + np.abs(new_upper))).any():
+        new_lower = np.maximum(
+            lower, np.where(integer, np.ceil(below - tolerances.SOLVER_INTEGRALITY), below)
+        )
+        new_upper = np.minimum(
+            upper, np.where(integer, np.floor(above + tolerances.SOLVER_INTEGRALITY), above)
+        )
+        if (new_lower > new_upper + tolerances.ZERO * (1 + np.abs(new_upper))).any():
             return None
         new_lower = np.minimum(new_lower, new_upper)
         moved = _moved(lower, new_lower) | _moved(upper, new_upper)

@@ -10,7 +10,17 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core import NotApplicable, SolverError
-from bilevel_core.plugin import NONE, Floats, Program, Session, Settings, Solution, Solver, Terms
+from bilevel_core.plugin import (
+    NONE,
+    Floats,
+    Program,
+    Session,
+    Settings,
+    Solution,
+    Solver,
+    Terms,
+    tolerances,
+)
 from bilevel_plugins.solvers.availability import missing
 from bilevel_plugins.solvers.inputs import bad_option, fits, refuse_cutoffs
 
@@ -122,10 +132,18 @@ class GurobiSession(Session):
             "Seed": settings.seed,
             "Threads": settings.threads,
             # At the default of 1e-5, big-M rows leak.
-            "IntFeasTol": 1e-9 if settings.strict else 1e-7,
-            **({"FeasibilityTol": 1e-9, "OptimalityTol": 1e-9} if settings.strict else {}),
+            "IntFeasTol": tolerances.STRICT if settings.strict else tolerances.SOLVER_FEASIBILITY,
+            **(
+                {"FeasibilityTol": tolerances.STRICT, "OptimalityTol": tolerances.STRICT}
+                if settings.strict
+                else {}
+            ),
             **({"NonConvex": 2} if "products" in program.needs else {}),
-            **({"BarConvTol": 1e-12} if "convex objective" in program.needs else {}),
+            **(
+                {"BarConvTol": tolerances.SHORT_ROUND_OFF}
+                if "convex objective" in program.needs
+                else {}
+            ),
             **({} if settings.presolve else {"Presolve": 0}),
             **settings.options,
         }
@@ -239,7 +257,9 @@ class GurobiSession(Session):
         bound = bound if abs(bound) < 1e99 and model.Status not in _WITHOUT_BOUND else -np.inf
         nodes = int(model.NodeCount)
         # The point of an unfinished LP need not be feasible.
-        if not model.SolCount or (stopped and not self._searches and model.MaxVio > 1e-6):
+        if not model.SolCount or (
+            stopped and not self._searches and model.MaxVio > tolerances.FEASIBILITY
+        ):
             return Solution(bound=bound, stopped=stopped, nodes=nodes)
         values = np.array(model.getAttr("X", self.variables))
         if self._searches or stopped:

@@ -135,7 +135,7 @@ class _HighsSession(Session):
             "random_seed": settings.seed,
             "mip_rel_gap": settings.gap,
             "mip_abs_gap": settings.absolute_gap,
-            "small_matrix_value": 1e-12,
+            "small_matrix_value": tolerances.SHORT_ROUND_OFF,
             "qp_regularization_value": 1e-11,
         }
         if self._discrete and len(program.cost) < _SMALL:

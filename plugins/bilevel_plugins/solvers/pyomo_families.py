@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bilevel_core.plugin import Settings
+from bilevel_core.plugin import Settings, tolerances
 from bilevel_plugins.solvers.inputs import INFINITY
 from bilevel_plugins.solvers.scip import WITHOUT_FAULTY_CUTS
 
@@ -33,8 +33,8 @@ _NAMES: dict[str, tuple[str | None, ...]] = {
 """Each family's names for the time limit, the two gaps, the seed and the threads."""
 _ALWAYS: dict[str, dict[str, Any]] = {
     # By default CBC counts processor time, and skips improvements of less than 1e-5.
-    "cbc": {"timeMode": "elapsed", "increment": 1e-9},
-    "highs": {"small_matrix_value": 1e-12},
+    "cbc": {"timeMode": "elapsed", "increment": tolerances.STRICT},
+    "highs": {"small_matrix_value": tolerances.SHORT_ROUND_OFF},
     "scip": WITHOUT_FAULTY_CUTS,
 }
 _TOLERANCES = {
@@ -80,7 +80,9 @@ def options_for(family: str | None, settings: Settings) -> dict[str, Any]:
     named = zip(_NAMES.get(family or "", ()), values, strict=False)
     return {
         **_ALWAYS.get(family or "", {}),
-        **dict.fromkeys(_TOLERANCES.get(family or "", ()) if settings.strict else (), 1e-9),
+        **dict.fromkeys(
+            _TOLERANCES.get(family or "", ()) if settings.strict else (), tolerances.STRICT
+        ),
         **{name: value for name, value in named if name is not None and value is not None},
         **own,
     }
@@ -130,7 +132,7 @@ def _cbc_ending(ending: Ending, settings: Settings, seconds: float) -> Ending:
         ending,
         stopped="time limit" if late and ending.stopped else ending.stopped,
         # Pyomo takes the bound from the log, where it may have only six digits.
-        bound=ending.bound - 5e-6 * abs(ending.bound),
+        bound=ending.bound - tolerances.CLEARLY_VIOLATED / 2 * abs(ending.bound),
         gap=None if ending.stopped or own_gap else settings.gap,
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyscipopt
 from scipy import sparse
 
-from bilevel_core.plugin import Floats, Program, Session, Settings, Solution, Solver
+from bilevel_core.plugin import Floats, Program, Session, Settings, Solution, Solver, tolerances
 from bilevel_plugins.solvers.chatter import muffled
 from bilevel_plugins.solvers.inputs import INFINITY, endless, within_range
 
@@ -25,8 +25,8 @@ class ScipLpSession(Session):
         self._lp.setIntParam(names.TIMING, _WALL_CLOCK)
         self._lp.setIntParam(names.RANDOMSEED, settings.seed)
         if settings.strict:
-            self._lp.setRealParam(names.FEASTOL, 1e-9)
-            self._lp.setRealParam(names.DUALFEASTOL, 1e-9)
+            self._lp.setRealParam(names.FEASTOL, tolerances.STRICT)
+            self._lp.setRealParam(names.DUALFEASTOL, tolerances.STRICT)
         self._lp.addCols(
             [[] for _ in program.cost],
             program.cost.tolist(),
@@ -89,7 +89,11 @@ class ScipLpSession(Session):
         self.set_row_bounds(*rows)
         self._catch_up()
         slope = self._run(time_limit)
-        return slope is not None and self._lp.isOptimal() and slope - program.offset < -1e-6
+        return (
+            slope is not None
+            and self._lp.isOptimal()
+            and slope - program.offset < -tolerances.LP_MARGIN
+        )
 
     def solve(self, time_limit: float = np.inf) -> Solution:
         program, lp = self._program, self._lp
@@ -118,4 +122,4 @@ class ScipLpSession(Session):
 
 def _prices_a_missing_side(multipliers: Floats, lower: Floats, upper: Floats) -> bool:
     sides = np.where(multipliers > 0, lower, upper)
-    return bool((np.abs(sides[np.abs(multipliers) > 1e-6]) >= INFINITY).any())
+    return bool((np.abs(sides[np.abs(multipliers) > tolerances.LP_MARGIN]) >= INFINITY).any())

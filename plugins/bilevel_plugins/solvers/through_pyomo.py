@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core import InputError, SolverError
-from bilevel_core.plugin import Program, Settings, Solution, Solver
+from bilevel_core.plugin import Program, Settings, Solution, Solver, tolerances
 from bilevel_plugins.solvers import highs
 from bilevel_plugins.solvers.inputs import INFINITY, bad_option, refuse_cutoffs, within_range
 from bilevel_plugins.solvers.interrupts import holding_ctrl_c
@@ -164,7 +164,12 @@ def _as_pyomo(program: Program) -> Any:
         pairs = list(
             zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
         )
-        if not pairs and not lower - 1e-7 <= 0 <= upper + 1e-7:
+        if (
+            not pairs
+            and not lower - tolerances.SOLVER_FEASIBILITY
+            <= 0
+            <= upper + tolerances.SOLVER_FEASIBILITY
+        ):
             return None
         if pairs and (lower > -np.inf or upper < np.inf):
             body = pyo.quicksum(value * model.x[column] for column, value in pairs)
@@ -202,6 +207,6 @@ def _solution(program: Program, model: Any, results: Any, ending: Ending) -> Sol
     if ending.gap is not None:
         return Solution(values, objective, objective - ending.gap * abs(objective))
     # A solver we do not know may ignore integrality or stop at a gap of its own.
-    if -np.inf < ending.bound <= objective + 1e-6 * (1 + abs(objective)):
+    if -np.inf < ending.bound <= objective + tolerances.LP_MARGIN * (1 + abs(objective)):
         return Solution(values, objective, min(ending.bound, objective), stopped=stopped)
     return Solution(values, objective, stopped=stopped or "the solver reports no bound")

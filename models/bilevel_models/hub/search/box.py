@@ -5,11 +5,13 @@ from typing import Self
 
 import numpy as np
 
+from bilevel_core.plugin import tolerances
+
 from ..stage.kernel.records import Floats
 from ..stage.rates import Rates
 
 # A continuous tariff is not split finer than this share of its cap.
-RESOLUTION = 1e-9
+RESOLUTION = tolerances.ZERO
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class Box:
         And where upkeep is free, a larger fleet never hurts.
         """
         hub = rates.hub
-        unthreatened = hub.rail_preference * (rates.road_cost - 1e-5 * rates.max_tariff.max())
+        unthreatened = hub.rail_preference * (
+            rates.road_cost - tolerances.CLEARLY_VIOLATED * rates.max_tariff.max()
+        )
         low = self.nearest(unthreatened) if hub.road_capacity else self.high
         return replace(self, fewest=self.fewest if hub.upkeep else self.most, low=low)
 
@@ -58,5 +62,5 @@ def round_down(tariffs: Floats, step: float | None) -> Floats:
     """To a multiple of the step, written as the short decimal that it stands for."""
     if step is None:
         return tariffs
-    multiples = np.floor(tariffs / step + 1e-14 * np.abs(tariffs / step)) * step
+    multiples = np.floor(tariffs / step + tolerances.LAST_PLACES * np.abs(tariffs / step)) * step
     return np.array([float(f"{multiple:.14g}") for multiple in multiples])

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bilevel_core.plugin import Bounds, Floats, Goal, Ints, Problem, SecondStage
+from bilevel_core.plugin import Bounds, Floats, Goal, Ints, Problem, SecondStage, tolerances
 
 from ..parameters import Hub
 from ..stage.exact import with_replies
@@ -18,7 +18,7 @@ from .fleet import best_fleet
 from .splitting import Survey, diagnose
 from .tariffs import descended, raised
 
-SAFETY_MARGIN = 1e-7
+SAFETY_MARGIN = tolerances.SAME_LOSS
 """A pessimistic optimum on continuous tariffs is not attained. A decision that the search values
 leaves undercutting behind by this share of the carrier's profit."""
 _EXPLAINED = 0.5

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bilevel_core.plugin import tolerances
+
 from ..stage.kernel.records import Floats, Integers
 from ..stage.solver import Solver
 from .box import Box
@@ -19,9 +21,9 @@ def raised(
         if jump < root.high[i] and root.step is None:
             # Bisection ends within rounding error of the jump, on either side of it.
             short = float(f"{jump:.9g}")
-            on_jump = ties == 0 and abs(short - jump) <= 1e-12 * jump
-            jump = short if on_jump else jump * (1 - 1e-12)
-        if jump > tariffs[i] * (1 + 1e-12):
+            on_jump = ties == 0 and abs(short - jump) <= tolerances.SHORT_ROUND_OFF * jump
+            jump = short if on_jump else jump * (1 - tolerances.SHORT_ROUND_OFF)
+        if jump > tariffs[i] * (1 + tolerances.SHORT_ROUND_OFF):
             tariffs[i] = jump
         tariffs = root.nearest(tariffs)
     return tariffs

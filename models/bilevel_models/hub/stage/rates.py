@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bilevel_core.plugin import tolerances
+
 from ..parameters import Hub
 from .kernel.records import Floats
 
@@ -42,7 +44,9 @@ class Rates:
     def undercutting_price(self, tariffs: Floats) -> Floats:
         """min(u/β, ū). A tariff of β·ū reaches the cap however the division rounds."""
         price = tariffs / self.hub.rail_preference
-        return np.where(price >= self.max_tariff * (1 - 1e-14), self.max_tariff, price)
+        return np.where(
+            price >= self.max_tariff * (1 - tolerances.LAST_PLACES), self.max_tariff, price
+        )
 
     def trip_values(self, price: Floats) -> Floats:
         """The carrier's profit per tonne of capacity on round and one-way trips, shape (n, 2)."""
@@ -53,7 +57,10 @@ class Rates:
 
     def is_uncontested(self, tariffs: Floats) -> bool:
         """Whether the carrier has no trucks, or would lose on every tonne that it undercuts."""
-        losing = self.undercutting_price(tariffs) < self.road_cost - 1e-9 * self.max_tariff.max()
+        losing = (
+            self.undercutting_price(tariffs)
+            < self.road_cost - tolerances.ZERO * self.max_tariff.max()
+        )
         return self.hub.road_capacity == 0 or bool(losing.all())
 
     def trainloads(self, demand: ArrayLike) -> Floats:
@@ -66,4 +73,6 @@ class Rates:
         if not np.all(np.isfinite(tonnes) & (tonnes >= 0)):
             raise ValueError("demand must be finite and non-negative")
         loads = tonnes / self.hub.train_load
-        return np.ascontiguousarray(np.maximum(loads, np.floor(loads * (1 + 1e-12))))
+        return np.ascontiguousarray(
+            np.maximum(loads, np.floor(loads * (1 + tolerances.SHORT_ROUND_OFF)))
+        )

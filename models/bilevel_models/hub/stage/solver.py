@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bilevel_core.plugin import tolerances
+
 from ..parameters import Direction, Hub
 from .compiler import ENGINE
 from .kernel import carrier, tree
@@ -16,7 +18,7 @@ from .rates import Rates
 
 SEMANTICS = ("optimistic", "pessimistic")
 # The carrier's profits tie when they are this close, relatively.
-TIE_TOLERANCE = 1e-10
+TIE_TOLERANCE = tolerances.RESIDUAL
 # Nodes between two looks at the clock, which is also when Ctrl-C is heard.
 _COMPILED_ALLOWANCE, _INTERPRETED_ALLOWANCE = 4000, 4
 
@@ -113,7 +115,9 @@ class Solver:
         """
         market, beta = self._market(tariffs, tolerance), self.rates.hub.rail_preference
         # A little beyond the ceiling, so that rounding cannot stop short of the cap.
-        room = float(ceiling - tariffs[raised]) / beta + 1e-15 * market.top_price
+        room = (
+            float(ceiling - tariffs[raised]) / beta + tolerances.LAST_PLACES / 10 * market.top_price
+        )
         rises = self._rises(market, loads, trains, raised, room, halvings, jointly)
         highest: Floats = np.where(rises == room, ceiling, tariffs[raised] + beta * rises)
         return np.minimum(highest, ceiling)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints
+from bilevel_core.plugin import Bools, Floats, Ints, tolerances
 from bilevel_plugins.shared.integer.disjunctions import Disjunction
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 
-_WIDEST_RANGE = 1e6
+_WIDEST_RANGE = tolerances.LARGEST_BIG_M
 """The most that a cut's largest coefficient may be of its smallest."""
 
 
@@ -39,7 +39,9 @@ class Node:
         escapes, columns = disjunction.escapes, disjunction.columns
         upward = np.where(escapes > 0, self.upper[columns], 0.0)
         most = (escapes * np.where(escapes < 0, self.lower[columns], upward)).sum(axis=1)
-        reachable: Bools = most >= disjunction.thresholds - 0.5 * disjunction.steps - 1e-9
+        reachable: Bools = (
+            most >= disjunction.thresholds - 0.5 * disjunction.steps - tolerances.ZERO
+        )
         return reachable
 
 
@@ -68,7 +70,7 @@ def cover_cut(hierarchy: Hierarchy, disjunction: Disjunction, node: Node) -> Cut
     lower, upper = hierarchy.lower[columns], hierarchy.upper[columns]
     escapes = disjunction.escapes
     most = escapes @ lower + np.maximum(escapes, 0) @ (upper - lower)
-    surplus = most - disjunction.thresholds + 0.5 * disjunction.steps + 1e-9
+    surplus = most - disjunction.thresholds + 0.5 * disjunction.steps + tolerances.ZERO
     harm = np.hstack([np.maximum(escapes, 0), np.maximum(-escapes, 0)]) * np.tile(upper > lower, 2)
     price = np.concatenate([x, 1 - x]) + 1e-4
     chosen = np.zeros(len(price), bool)
@@ -117,7 +119,7 @@ def intersection_cut(
     except np.linalg.LinAlgError:
         return None
     rest = facets - weights @ cone.rows
-    if np.abs(rest[:, cone.basic]).max(initial=0) > 1e-10:
+    if np.abs(rest[:, cone.basic]).max(initial=0) > tolerances.RESIDUAL:
         return None
     distance = levels - weights @ cone.limits - rest @ cone.corner
     if (distance < 1e-4).any():
@@ -141,4 +143,4 @@ def _tidied(coefficients: Floats, limit: float, node: Node) -> Cut | None:
     coefficients[tiny] = 0
     if not np.isfinite(limit):
         return None
-    return Cut(coefficients, limit + 1e-9 * (1 + abs(limit)), local=True)
+    return Cut(coefficients, limit + tolerances.ZERO * (1 + abs(limit)), local=True)

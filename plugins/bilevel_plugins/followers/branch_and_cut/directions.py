@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Ints
+from bilevel_core.plugin import Ints, tolerances
 from bilevel_plugins.followers.branch_and_cut.cuts import Node
 from bilevel_plugins.shared.integer.disjunctions import Disjunction
 from bilevel_plugins.shared.integer.follower import Follower
@@ -10,7 +10,7 @@ from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 from bilevel_plugins.shared.integer.lattice import expression_step, first_above
 
 _MOST_CELLS = 30_000
-_IMPROVES = 1e-6
+_IMPROVES = tolerances.LP_MARGIN
 
 
 class Directions:
@@ -49,11 +49,11 @@ class Directions:
         distance = self._bound - 1 + self._whole - at
         moves = np.flatnonzero(distance > 0.05)
         reach = (np.where(up, upper[place], -lower[place]) - at)[moves]
-        ease = np.where(reach >= distance[moves] - 1e-9, reach / distance[moves], 0.0)
+        ease = np.where(reach >= distance[moves] - tolerances.ZERO, reach / distance[moves], 0.0)
         cost = np.append(self._cost[moves], 0)
 
         # The index one past the last move stands for no second move.
-        rows = np.flatnonzero(self._most_push >= room - rise - 1e-9)
+        rows = np.flatnonzero(self._most_push >= room - rise - tolerances.ZERO)
         push = np.vstack([self._push[moves][:, rows], np.zeros(len(rows))])
         ease = np.append(ease, 0)
         # A row that one move overfills must be eased by the other.
@@ -66,12 +66,12 @@ class Directions:
             kept = np.argsort(strain[first] + strain[second])[: _MOST_CELLS // len(rows) + 1]
             first, second = first[kept], second[kept]
         both = push[first] + push[second]
-        left = np.where(both > 1e-12, room[rows] - both, np.inf)
+        left = np.where(both > tolerances.SHORT_ROUND_OFF, room[rows] - both, np.inf)
         open_ = np.flatnonzero((left > 0.05 * self._steps[rows] + 1e-3).all(axis=1))
         if not len(open_):
             return []
         left = left[open_]
-        score = np.where(rise[rows] >= left - 1e-9, rise[rows] / left, 0).sum(axis=1)
+        score = np.where(rise[rows] >= left - tolerances.ZERO, rise[rows] / left, 0).sum(axis=1)
         score += ease[first[open_]] + ease[second[open_]]
         best = open_[np.argmin(score)]
         return [
@@ -80,7 +80,7 @@ class Directions:
 
     def _disjunction(self, moves: Ints) -> Disjunction:
         follower, push = self._follower, self._push[moves].sum(axis=0)
-        strained = push > 1e-12
+        strained = push > tolerances.LAST_PLACES * np.abs(self._push[moves]).sum(axis=0)
         moves = moves[np.isfinite(self._bound[moves])]
         bounds = np.zeros((len(moves), len(self._columns)))
         bounds[np.arange(len(moves)), len(follower.linking) + self._column[moves]] = self._sign[
@@ -89,4 +89,5 @@ class Directions:
         room = np.concatenate([(follower.limit - push)[strained], self._bound[moves] - 1])
         steps = np.concatenate([self._steps[strained], self._whole[moves]])
         escapes = np.vstack([self._rows[strained], bounds])
-        return Disjunction(self._columns, escapes, first_above(room, steps), steps)
+        holds = tolerances.DATA_ROUND_OFF * (np.abs(room) + np.abs(escapes).sum(axis=1))
+        return Disjunction(self._columns, escapes, first_above(room, steps, holds), steps)

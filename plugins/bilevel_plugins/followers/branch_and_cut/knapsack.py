@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bilevel_core.plugin import NONE, Floats, Ints, Solution
+from bilevel_core.plugin import NONE, Floats, Ints, Solution, tolerances
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 from bilevel_plugins.shared.integer.interdiction import Interdiction
 from bilevel_plugins.shared.integer.lattice import common_step
@@ -57,9 +57,11 @@ def as_knapsack(hierarchy: Hierarchy) -> Knapsack | None:
     if not step or not profit_step or program.cost[linking].any():
         return None
     ratio = float(program.cost[own] @ gain / (gain @ gain))
-    if ratio <= 0 or not np.allclose(program.cost[own], ratio * gain, rtol=1e-12, atol=0):
+    if ratio <= 0 or not np.allclose(
+        program.cost[own], ratio * gain, rtol=tolerances.SHORT_ROUND_OFF, atol=0
+    ):
         return None
-    capacity = int(min(follower.limit[row], weights.sum()) / step + 1e-7)
+    capacity = int(min(follower.limit[row], weights.sum()) / step * (1 + tolerances.LAST_PLACES))
     if capacity > _LARGEST_CAPACITY or np.abs(gain).sum() / profit_step >= 2**31:
         return None
 
@@ -78,7 +80,10 @@ def as_knapsack(hierarchy: Hierarchy) -> Knapsack | None:
     )
     price = spent.matrix(len(untouched)).toarray()[0] * (1 - 2 * untouched)
     prices = np.append(np.where(hierarchy.lower < hierarchy.upper, price, np.inf), np.inf)[column]
-    budget = float(-spent.at(untouched)[0] + 1e-9 * spent.scale[0])
+    budget = float(
+        -spent.at(untouched)[0]
+        + tolerances.LAST_PLACES * spent.magnitude(np.ones(len(untouched)))[0]
+    )
     if (prices < 0).any() or budget < 0 or (hierarchy.lower > hierarchy.upper).any():
         return None
     items = np.flatnonzero((gain > 0) & ~gone & (np.round(weights / step) <= capacity))
@@ -121,11 +126,14 @@ class _Bound:
                 packed = after[:, : width - weight] + np.int32(knapsack.profits[item])
                 np.maximum(here[:, weight:], packed, out=here[:, weight:])
             if affordable[item]:
-                price = min(rows - 1, int(knapsack.prices[item] / self._price_step + 1e-12))
+                price = min(
+                    rows - 1,
+                    int(knapsack.prices[item] / self._price_step + tolerances.SHORT_ROUND_OFF),
+                )
                 np.minimum(here[price:], after[: rows - price], out=here[price:])
 
     def _row(self, budget: float) -> int:
-        return int(budget / self._price_step + 1e-8)
+        return int(budget / self._price_step + tolerances.DRIFT)
 
     def at(self, item: int, budget: float, packed: Profits) -> int:
         """`packed[c]` is the best profit of weight at most c from what is left before `item`."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Floats
+from bilevel_core.plugin import Floats, tolerances
 from bilevel_plugins.shared.integer.disjunctions import Disjunction
 
 _MOST_CELLS = 150_000
@@ -58,13 +58,13 @@ class Pool:
         """
         count = len(self._members)
         excess = paid - self._slopes[:count] @ decision - self._levels[:count]
-        candidates = np.flatnonzero(excess > 1e-6 * (1 + abs(paid)))
+        candidates = np.flatnonzero(excess > tolerances.LP_MARGIN * (1 + abs(paid)))
         thresholds, lines = self._thresholds[candidates], self._lines
-        inside = (thresholds >= lines @ decision + 0.5 * self._steps + 1e-9).all(axis=1)
+        inside = (thresholds >= lines @ decision + 0.5 * self._steps + tolerances.ZERO).all(axis=1)
         candidates, thresholds = candidates[inside], thresholds[inside]
         if not len(candidates):
             return []
         most = lines @ lower + np.maximum(lines, 0) @ (upper - lower)
-        trapped = candidates[(thresholds > most + 1e-9).all(axis=1)]
+        trapped = candidates[(thresholds > most + tolerances.ZERO).all(axis=1)]
         chosen = {int(some[excess[some].argmax()]) for some in (trapped, candidates) if len(some)}
         return [self._members[index] for index in sorted(chosen)]

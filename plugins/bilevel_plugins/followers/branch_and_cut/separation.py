@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bilevel_core.plugin import Floats
+from bilevel_core.plugin import Floats, tolerances
 from bilevel_plugins.followers.branch_and_cut.cuts import (
     Cone,
     Cut,
@@ -109,7 +109,7 @@ class Separator:
     def from_best_replies(self, node: Node, cone: ConeOf) -> list[Cut]:
         """Cuts from solving the followers at the point. None unless its decision is whole."""
         hierarchy, snapped = self.hierarchy, self.hierarchy.snapped(node.point)
-        whole = np.abs(snapped - node.point) <= 1e-5
+        whole = np.abs(snapped - node.point) <= tolerances.CLEARLY_VIOLATED
         if not whole[hierarchy.linking].all():
             return []
         point = np.where(whole, snapped, node.point)
@@ -127,7 +127,7 @@ class Separator:
         if incumbent.unsatisfied(whole):
             return False
         objective = self.hierarchy.program.objective_at(point)
-        level = objective + 1e-9 * (abs(objective) + self.hierarchy.unit)
+        level = objective + tolerances.ZERO * (abs(objective) + self.hierarchy.unit)
         if incumbent.objective > level:
             incumbent.complete(whole)
         return incumbent.objective <= level

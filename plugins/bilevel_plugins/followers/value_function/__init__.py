@@ -6,7 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import Algorithm, Context, Floats, Place, Problem, Rows, Solution, Terms
+from bilevel_core.plugin import (
+    Algorithm,
+    Context,
+    Floats,
+    Place,
+    Problem,
+    Rows,
+    Solution,
+    Terms,
+    tolerances,
+)
 from bilevel_plugins.followers.value_function.master import Master
 from bilevel_plugins.shared.integer.applicability import why_no_hierarchy
 from bilevel_plugins.shared.integer.clock import Stopped
@@ -14,7 +24,7 @@ from bilevel_plugins.shared.integer.disjunctions import Disjunction, Responder, 
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 from bilevel_plugins.shared.integer.incumbent import Incumbent, Unbounded
 
-_MARGIN = 1e-5
+_MARGIN = tolerances.EPSILON
 """The ε, in a scaled row: ten times the tolerance within which the check lets a row hold."""
 _MOST_ENDLESS_ROUNDS = 200
 """Where nothing guarantees an end, the search gives up after this many rounds."""

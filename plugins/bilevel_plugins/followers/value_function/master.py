@@ -2,12 +2,9 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Columns, Floats, Ints, Problem, Rows, Terms
+from bilevel_core.plugin import Columns, Floats, Ints, Problem, Rows, Terms, tolerances
 from bilevel_plugins.shared.integer.disjunctions import Disjunction
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
-
-_LARGEST_BOUND = 1e7
-"""Past this, a binary within a solver's tolerance of 0 switches a scaled row off."""
 
 
 class Master:
@@ -32,7 +29,7 @@ class Master:
         if len(thresholds):
             reach = max(0.0, hierarchy.maximum(np.arange(len(coefficients)), coefficients) - limit)
         floors = np.array([-hierarchy.maximum(columns, -row) for row in disjunction.escapes])
-        if max(reach, (thresholds - floors).max(initial=0)) > _LARGEST_BOUND:
+        if max(reach, (thresholds - floors).max(initial=0)) > tolerances.MOST_STEPS:
             return False
         row = Terms.linear(coefficients[None])
         for escape, threshold, step, floor in zip(
@@ -67,7 +64,7 @@ class Master:
         if key in self._indicators:
             return self._indicators[key]
         if step > 0:
-            floor = step * np.ceil(floor / step - 1e-6)
+            floor = step * np.ceil(floor / step - tolerances.SOLVER_INTEGRALITY)
         height = Terms.of(1, 0, escape, columns) - Terms.constants(np.array([floor]))
         if threshold <= floor:
             indicator = Terms.constants(np.ones(1))

@@ -17,6 +17,7 @@ from bilevel_core.plugin import (
     quantile,
     scenario_losses,
     sure_successes,
+    tolerances,
 )
 from bilevel_plugins.quantile.guaranteeing.ball import BallProblem, Ellipsoid
 from bilevel_plugins.shared.scenarios.listed import evaluates_quickly
@@ -29,7 +30,7 @@ _HALVINGS = 7
 _SAMPLES = {True: (20_000, 500_000), False: (4_000, 20_000)}
 """For the search and for the guarantee, by whether the loss is quick to evaluate."""
 _BATCHES = 20
-_SEARCH_TOLERANCE = 1e-5
+_SEARCH_TOLERANCE = tolerances.CLEARLY_VIOLATED
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Guaranteeing(Algorithm):
         shape, inner, outer = _geometry(problem, sample)
         halfway = time.monotonic() + context.remaining / 2
         ball = BallProblem(problem, shape, replace(context, deadline=halfway))
-        tolerance = min(_SEARCH_TOLERANCE, max(context.options.gap / 2, 1e-9))
+        tolerance = min(_SEARCH_TOLERANCE, max(context.options.gap / 2, tolerances.ZERO))
         first = ball.solve(inner or 0.0, tolerance)
         bound = -np.inf if inner is None else first.bound
         if inner is None:
@@ -138,9 +139,14 @@ def _geometry(problem: Problem, sample: Discrete) -> tuple[Ellipsoid, float | No
     factors, weights = problem.factors(sample.values), sample.probabilities
     mean = weights @ factors
     deviation = np.sqrt(weights @ (factors - mean) ** 2)
-    standard = (factors - mean) / np.where(deviation > 1e-12 * np.abs(mean), deviation, np.inf)
+    standard = (factors - mean) / np.where(
+        deviation > tolerances.SHORT_ROUND_OFF * np.abs(mean), deviation, np.inf
+    )
     spectrum, axes = np.linalg.eigh(standard.T * weights @ standard)
-    spread, axes = np.sqrt(spectrum[spectrum > 1e-10]), axes[:, spectrum > 1e-10]
+    spread, axes = (
+        np.sqrt(spectrum[spectrum > tolerances.RESIDUAL]),
+        axes[:, spectrum > tolerances.RESIDUAL],
+    )
     radii = np.linalg.norm(standard @ axes / spread, axis=1)
     shape = Ellipsoid(mean, deviation[:, None] * axes * spread)
     return shape, None, 1.1 * quantile(radii, weights, alpha)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core.plugin import Columns, Context, Floats, Problem, Rows, Solution, Terms
+from bilevel_core.plugin import Columns, Context, Floats, Problem, Rows, Solution, Terms, tolerances
 from bilevel_plugins.shared.scenarios.pieces import Piece, SecondStage
 
 _MOST_ROUNDS = 400
@@ -12,7 +12,7 @@ _MOST_CLIMBS = 10
 _FRESH_STARTS = 12
 _CUTS_AT_ONCE = 5
 _FARTHEST = 1e12
-_FEASIBLE = 1e-7
+_FEASIBLE = tolerances.SOLVER_FEASIBILITY
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class BallProblem:
             if trial.values is None:
                 return trial if trial.infeasible else replace(found, stopped=trial.stopped)
             point, level = trial.values[:-1], trial.objective
-            margin = tolerance * abs(level) + 1e-9 * self._unit
+            margin = tolerance * abs(level) + tolerances.ZERO * self._unit
             if not self._cut(point, radius, level + margin):
                 self._explore(point, radius)
                 settled = trial.bound > -np.inf or self._far == _FARTHEST
@@ -81,7 +81,7 @@ class BallProblem:
             rows=Rows.of("cut", Terms.linear(matrix), upper=-planes[:, -1])
         )
         program = master.program()
-        solution = self._context.solve(program, 1e-9)
+        solution = self._context.solve(program, tolerances.ZERO)
         if not solution.unbounded:
             return solution
         # Too few cuts as yet. A far point gives more of them, and no bound.
@@ -90,7 +90,7 @@ class BallProblem:
         lower = np.where(np.isinf(program.lower), centre - self._far, program.lower)
         upper = np.where(np.isinf(program.upper), centre + self._far, program.upper)
         lower[-1], upper[-1] = -np.inf if self._bounds_loss.any() else 0.0, np.inf
-        solution = self._context.solve(replace(program, lower=lower, upper=upper), 1e-9)
+        solution = self._context.solve(replace(program, lower=lower, upper=upper), tolerances.ZERO)
         if solution.infeasible and self._far < _FARTHEST:
             return self._relaxation(radius)
         return replace(solution, bound=-np.inf)

@@ -17,6 +17,7 @@ from bilevel_core.plugin import (
     Reduction,
     Reformulation,
     Solution,
+    tolerances,
 )
 from bilevel_plugins.quantile.scenario_milp.bounding import searched_box
 from bilevel_plugins.quantile.scenario_milp.criteria import Levelled, levelled
@@ -32,7 +33,7 @@ from bilevel_plugins.shared.decisions import lists_decisions
 from bilevel_plugins.shared.propagation import propagated
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios, why_not_listed
 
-_CLEARANCE = 1e-5
+_CLEARANCE = tolerances.CLEARLY_VIOLATED
 _SHARE_OF_TIME = 0.5
 """Of a time limit, for bounds and the start. What they have by then is valid."""
 

@@ -16,12 +16,13 @@ from bilevel_core.plugin import (
     Rows,
     Terms,
     expand,
+    tolerances,
 )
 from bilevel_plugins.shared.propagation import propagated
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 from bilevel_plugins.shared.scenarios.probability import ceilings, quantiles
 
-_LP_SAFETY = 1e-6
+_LP_SAFETY = tolerances.LP_MARGIN
 _MOST_PROPAGATED = 200_000
 
 
@@ -66,8 +67,8 @@ def _directions(chosen: Bools) -> Floats:
 
 def within(box: Columns, lower: Floats, upper: Floats) -> Columns:
     """The box cut to these bounds. Where they cross, nothing is feasible and any box is valid."""
-    lower = np.where(box.integer, np.ceil(lower - 1e-6), lower)
-    upper = np.where(box.integer, np.floor(upper + 1e-6), upper)
+    lower = np.where(box.integer, np.ceil(lower - tolerances.SOLVER_INTEGRALITY), lower)
+    upper = np.where(box.integer, np.floor(upper + tolerances.SOLVER_INTEGRALITY), upper)
     lower, upper = np.maximum(box.lower, lower), np.minimum(box.upper, upper)
     empty, inside = (lower == np.inf) | (upper == -np.inf), np.clip(0.0, box.lower, box.upper)
     ends = (np.clip(end(lower, upper), box.lower, box.upper) for end in (np.minimum, np.maximum))

@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, PROBABILITY_TOLERANCE, Bools, Floats, Ints, Rows, Terms
+from bilevel_core.plugin import (
+    NONE,
+    PROBABILITY_TOLERANCE,
+    Bools,
+    Floats,
+    Ints,
+    Rows,
+    Terms,
+    tolerances,
+)
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
 
 _BASE = 1000
@@ -35,7 +44,7 @@ def _add_budget(draft: Draft, name: str, switch: Ints, weights: Floats, spare: f
     if whole.max() > _BASE:
         # Implied by the digits, but this is the row that a solver derives its cuts from.
         share = weights / weights.max()
-        least = share.sum() - spare / weights.max() - 1e-5
+        least = share.sum() - spare / weights.max() - tolerances.CLEARLY_VIOLATED
         draft.add_rows(Rows.of(label, Terms.of(1, 0, share, switch), least))
     while whole.max() > _BASE:
         (whole, digits), (budget, allowed) = np.divmod(whole, _BASE), divmod(budget, _BASE)
@@ -53,7 +62,10 @@ def _whole_numbers(weights: Floats) -> tuple[Ints, float]:
     if weights.max() <= _BASE * least:
         ratios = np.unique(weights) / least
         for parts in range(1, int(_BASE / ratios[-1]) + 1):
-            if np.abs(parts * ratios - np.round(parts * ratios)).max() <= 1e-11 * parts:
+            if (
+                np.abs(parts * ratios - np.round(parts * ratios)).max()
+                <= tolerances.ROUND_OFF * parts
+            ):
                 return np.round(weights / least * parts).astype(np.int64), float(least / parts)
     whole = np.round(weights * _FINEST).astype(np.int64)
     common = max(int(np.gcd.reduce(whole)), 1)

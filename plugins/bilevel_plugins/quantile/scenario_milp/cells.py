@@ -9,7 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Columns, Context, Floats, Ints, Problem, Rows, Terms
+from bilevel_core.plugin import (
+    NONE,
+    Bools,
+    Columns,
+    Context,
+    Floats,
+    Ints,
+    Problem,
+    Rows,
+    Terms,
+    tolerances,
+)
 from bilevel_plugins.quantile.scenario_milp.bounding import scaled_program, within
 from bilevel_plugins.quantile.scenario_milp.events import Event
 from bilevel_plugins.quantile.scenario_milp.margins import FAILS, HOLDS, Margins
@@ -24,7 +35,7 @@ _FEW = 15
 _MOST_WORK = 3e9
 """Bounds computed, in all."""
 _BATCH = 100_000
-_ROUND_OFF = 1e-9
+_ROUND_OFF = tolerances.ZERO
 
 
 def cutoff_of(search: LocalSearch, certain: Problem) -> float:
@@ -153,7 +164,7 @@ class _Cells:
             room = limit - least @ row + _ROUND_OFF * (np.abs(least) @ np.abs(row) + abs(limit))
             kept &= room >= 0
             step = np.maximum(room, 0)[:, None] / np.where(row != 0, np.abs(row), 1.0)
-            step = np.where(self.integer, np.floor(step + 1e-6), step)
+            step = np.where(self.integer, np.floor(step + tolerances.SOLVER_INTEGRALITY), step)
             upper = np.where(row > 0, np.minimum(upper, lower + step), upper)
             lower = np.where(row < 0, np.maximum(lower, upper - step), lower)
         self.lower, self.upper = lower[kept], upper[kept]

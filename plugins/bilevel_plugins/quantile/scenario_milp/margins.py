@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Columns, Context, Floats, Ints, Rows
+from bilevel_core.plugin import Bools, Columns, Context, Floats, Ints, Rows, tolerances
 from bilevel_plugins.quantile.scenario_milp.bounding import is_linear
 from bilevel_plugins.quantile.scenario_milp.events import Event
 from bilevel_plugins.shared.knapsack import greatest, greatest_on_box
 from bilevel_plugins.shared.scenarios.probability import ceilings, quantiles, reaches
 
-HOLDS = 1e-10
+HOLDS = tolerances.RESIDUAL
 """A scaled side that never exceeds this is taken to hold."""
-FAILS = 1e-5
+FAILS = tolerances.CLEARLY_VIOLATED
 """A scaled side that always exceeds this is taken to fail, whatever a solver's tolerance."""
 _MOST_PAIR_TERMS = 2e7
 _BATCH = 200_000

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Context, Floats, Problem, best_recourse, quantile
+from bilevel_core.plugin import NONE, Context, Floats, Problem, best_recourse, quantile, tolerances
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 
@@ -40,7 +40,7 @@ def recourse_start(
         if level == np.inf:
             break
         known = np.full(len(milp.columns), np.nan)
-        known[stages.planned[optional]] = losses[optional] <= level + 1e-9 * abs(level)
+        known[stages.planned[optional]] = losses[optional] <= level + tolerances.ZERO * abs(level)
         found = context.solve(milp.fixing(known).program(), _GAP)
         if found.values is None or found.objective >= objective - _GAP * abs(found.objective):
             break

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Columns, Context, Floats, Problem, Terms
+from bilevel_core.plugin import NONE, Bools, Columns, Context, Floats, Problem, Terms, tolerances
 from bilevel_plugins.quantile.scenario_milp.bounding import scaled_program
 from bilevel_plugins.quantile.scenario_milp.events import Event
 from bilevel_plugins.shared.scenarios.probability import reaches
 
 _FAR = 1e4
 _PENALTY = 1e4
-_SLACK = 1e-7
+_SLACK = tolerances.SOLVER_FEASIBILITY
 _MOST_SWAPS = 60
 _PEELS = 20
 _ROWS_AT_ONCE = 3
@@ -69,7 +69,7 @@ class _Covering:
                 prices = np.zeros((len(covered), len(covered[0])))
                 if solution.duals is not None:
                     np.add.at(prices, (self._event, self._scenario), -solution.duals[count:])
-                feasible = slack <= 1e-9 and bool((np.abs(values) < self._far / 2).all())
+                feasible = slack <= tolerances.ZERO and bool((np.abs(values) < self._far / 2).all())
                 return _Point(values, solution.objective, feasible, excesses, list(prices))
         return None
 
@@ -146,7 +146,9 @@ class LocalSearch:
             for index, (event, mask) in enumerate(zip(self._events, covered, strict=True)):
                 weights, prices = event.probabilities, point.prices[index]
                 spare = weights @ mask - event.level
-                dear = np.flatnonzero(mask & (prices > 1e-9) & reaches(spare - weights, 0.0))
+                dear = np.flatnonzero(
+                    mask & (prices > tolerances.ZERO) & reaches(spare - weights, 0.0)
+                )
                 dear = dear[np.argsort(-prices[dear] / weights[dear])]
                 taken = dear[: max(1, np.searchsorted(np.cumsum(weights[dear]), spare / 4))]
                 mask[taken], changed = False, changed or bool(len(taken))
@@ -174,7 +176,7 @@ class LocalSearch:
             for place in tried:
                 prices[place] = 0
             index, scenario = map(int, np.unravel_index(np.argmax(prices), prices.shape))
-            if prices[index, scenario] <= 1e-9:
+            if prices[index, scenario] <= tolerances.ZERO:
                 break
             tried.add((index, scenario))
             excesses = [excess.copy() for excess in best.excesses]
@@ -186,4 +188,4 @@ class LocalSearch:
 
 
 def _better(one: _Point, other: _Point) -> bool:
-    return one.merit < other.merit - 1e-9 * (1 + abs(other.merit))
+    return one.merit < other.merit - tolerances.ZERO * (1 + abs(other.merit))

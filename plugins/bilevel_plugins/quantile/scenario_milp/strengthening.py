@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Columns, Context, Floats, Problem, Rows
+from bilevel_core.plugin import NONE, Columns, Context, Floats, Problem, Rows, tolerances
 from bilevel_plugins.quantile.scenario_milp.bounding import is_linear, within
 from bilevel_plugins.quantile.scenario_milp.cells import cutoff_of, narrowed
 from bilevel_plugins.quantile.scenario_milp.events import Event
@@ -35,7 +35,11 @@ def with_floor(region: Region, events: list[Event], strong: bool) -> Region:
             least = Region(at_zero, region.rows).ranges(event)[0][:, event.levelled]
             least = least / -event.sides.value[event.sides.first == len(box) - 1][0]
             floor = quantiles(least, event.probabilities, event.level if strong else 0.0)
-            box = within(box, np.where(last, floor - 1e-12 * abs(floor), -np.inf), box.upper)
+            box = within(
+                box,
+                np.where(last, floor - tolerances.SHORT_ROUND_OFF * abs(floor), -np.inf),
+                box.upper,
+            )
     return Region(box, region.rows)
 
 

@@ -13,12 +13,13 @@ from bilevel_core.plugin import (
     Rows,
     Terms,
     is_convex,
+    tolerances,
 )
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
 from bilevel_plugins.shared.envelopes import envelope
 
 _LARGEST = 1e7
-_SMALLEST = 1e-5
+_SMALLEST = tolerances.CLEARLY_VIOLATED
 """Relative to a row's coefficients. A solver's tolerances blur an M outside this range."""
 
 

@@ -25,7 +25,7 @@ from bilevel_plugins.shared.adversaries import (
 )
 from bilevel_plugins.shared.decisions import lists_decisions
 
-_LARGEST_PENALTY = 1e5
+_LARGEST_PENALTY = tolerances.LARGEST_BIG_M / 10
 
 
 class WorstReplies(Reformulation):

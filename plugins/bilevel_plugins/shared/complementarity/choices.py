@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints
+from bilevel_core.plugin import Bools, Floats, Ints, tolerances
 from bilevel_plugins.shared.complementarity.form import ZERO, Form
 from bilevel_plugins.shared.complementarity.multipliers import Multipliers
 from bilevel_plugins.shared.complementarity.nodes import Child, Move
@@ -16,7 +16,7 @@ _MOST_BOUNDS = 10_000_000
 """In all the children of one node."""
 _STEEPNESS = 8
 """How fast a subtree is taken to shrink as its bound nears the cutoff."""
-WHOLE = 1e-6
+WHOLE = tolerances.SOLVER_INTEGRALITY
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -16,6 +16,7 @@ from bilevel_core.plugin import (
     Program,
     Terms,
     is_convex,
+    tolerances,
 )
 from bilevel_plugins.shared.complementarity.values import Values, with_values
 from bilevel_plugins.shared.kkt.pair_bounds import derived_box
@@ -25,7 +26,7 @@ from bilevel_plugins.shared.products.linearising import linearised
 from bilevel_plugins.shared.products.switches import by_switches
 from bilevel_plugins.shared.propagation import propagated
 
-ZERO = 1e-9
+ZERO = tolerances.ZERO
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +125,8 @@ def _scaled(problem: Problem, unit: float) -> Program:
     program = problem.changed(rows=scaled, objective=problem.objective.scaled(1 / unit)).program()
     return replace(
         program.relaxed(),
-        lower=np.where(program.integer, np.ceil(program.lower - 1e-9), program.lower),
-        upper=np.where(program.integer, np.floor(program.upper + 1e-9), program.upper),
+        lower=np.where(program.integer, np.ceil(program.lower - tolerances.ZERO), program.lower),
+        upper=np.where(program.integer, np.floor(program.upper + tolerances.ZERO), program.upper),
     )
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import Context, Floats, Ints, Program, Session
+from bilevel_core.plugin import Context, Floats, Ints, Program, Session, tolerances
 from bilevel_plugins.shared.complementarity.form import Form
 from bilevel_plugins.shared.complementarity.programs import solved
 from bilevel_plugins.shared.complementarity.values import Values
 
 _LONGEST = 1e5
-_BLOCKING = 1e-9
+_BLOCKING = tolerances.ZERO
 
 
 def _program(matrix: sparse.csr_array, cost: Floats, level: Floats, box: Floats) -> Program:

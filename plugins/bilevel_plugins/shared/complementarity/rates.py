@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Floats, Program, Solution
+from bilevel_core.plugin import Floats, Program, Solution, tolerances
 
 _MOST_ENTRIES = 250_000
-_AT_BOUND = 1e-9
-_NOISE = 1e-11
+_AT_BOUND = tolerances.ZERO
+_NOISE = tolerances.ROUND_OFF
 _LARGEST_ENTRY = 1e6
 """A tableau with a larger entry comes from a basis too close to singular to be trusted."""
 _SAFETY = 0.999

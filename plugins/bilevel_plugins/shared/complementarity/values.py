@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import Columns, Floats, Ints, Problem, Rows, Terms
+from bilevel_core.plugin import Columns, Floats, Ints, Problem, Rows, Terms, tolerances
 from bilevel_plugins.shared.kkt.system import Kkt
 
-_SAFETY = 1e-7
+_SAFETY = tolerances.SOLVER_FEASIBILITY
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import Floats, Ints
+from bilevel_core.plugin import Floats, Ints, tolerances
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 from bilevel_plugins.shared.integer.interdiction import Interdiction
-from bilevel_plugins.shared.integer.lattice import HOLDS, expression_step, first_above
+from bilevel_plugins.shared.integer.lattice import expression_step, first_above
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +64,9 @@ class Responder:
         self._follower = follower = hierarchy.followers[index]
         linking = follower.linking
         self._lower, self._upper = hierarchy.lower[linking], hierarchy.upper[linking]
+        self._typical = np.nan_to_num(np.maximum(-self._lower, self._upper), posinf=1.0).clip(
+            max=1e3
+        )
         self._spacing = hierarchy.spacing[linking]
         self._sliding = np.isin(linking, hierarchy.continuous_links)
         self._steps: dict[bytes, float] = {}
@@ -99,35 +102,37 @@ class Responder:
     def _following(self, decision: Floats, reply: Floats) -> Floats:
         """The D by which continuous columns keep the tight rows tight as x slides."""
         follower = self._follower
-        slopes = follower.slopes(reply)[0]
-        inside = (reply > follower.lower + HOLDS) & (reply < follower.upper - HOLDS)
+        slopes, near = follower.slopes(reply)[0], tolerances.SOLVER_FEASIBILITY
+        inside = (reply > follower.lower + near) & (reply < follower.upper - near)
         free = inside & ~follower.integer & ~follower.in_product
         free[self.links.blocked] = False
-        tight = slopes @ decision + follower.on_own @ reply >= follower.limit - HOLDS
+        tight = slopes @ decision + follower.on_own @ reply >= follower.limit - near
         rule = np.zeros((len(reply), len(decision)))
         if free.any() and tight.any():
             system, pull = follower.on_own[np.ix_(tight, free)], slopes[tight] * self._sliding
             rule[free] = -np.linalg.lstsq(system, pull, rcond=None)[0]
-        return np.where(np.abs(rule) > 1e-11, rule, 0.0)
+        return np.where(np.abs(rule) > tolerances.ROUND_OFF, rule, 0.0)
 
     def _of_rule(self, base: Floats, rule: Floats) -> Disjunction:
         """For y(x) = base + rule @ x, whose bounds are rows that may break too."""
         follower, moving = self._follower, rule.any(axis=1)
         escapes, slope = follower.slopes(base)
         room, level = follower.limit - follower.on_own @ base, float(follower.cost @ base)
+        holds = follower.round_off(self._typical, base)
         if moving.any():
             rule = rule[moving]
             escapes = np.vstack([escapes + follower.on_own[:, moving] @ rule, rule, -rule])
-            escapes[np.abs(escapes) < 1e-11] = 0
+            escapes[np.abs(escapes) < tolerances.ROUND_OFF] = 0
             above, below = follower.upper - base, base - follower.lower
             room = np.concatenate([room, above[moving], below[moving]])
+            holds = np.pad(holds, (0, len(room) - len(holds)), constant_values=tolerances.ZERO)
             slope = slope + follower.cost[moving] @ rule
         corner = np.where(escapes > 0, self._upper, np.where(escapes < 0, self._lower, 0.0))
-        breakable = np.flatnonzero((escapes * corner).sum(axis=1) > room + HOLDS)
-        escapes, room = escapes[breakable], room[breakable]
+        breakable = np.flatnonzero((escapes * corner).sum(axis=1) > room + holds)
+        escapes, room, holds = escapes[breakable], room[breakable], holds[breakable]
         steps = np.array([self._step(row) for row in escapes])
-        thresholds = first_above(room, steps)
-        needed = np.where(steps > 0, thresholds - steps / 2, room + HOLDS)
+        thresholds = first_above(room, steps, holds)
+        needed = np.where(steps > 0, thresholds - steps / 2, room + holds)
         kept = self._hierarchy.may_exceed(follower.linking, escapes, needed)
         return Disjunction(
             follower.linking,

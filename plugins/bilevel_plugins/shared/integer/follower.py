@@ -16,6 +16,7 @@ from bilevel_core.plugin import (
     Problem,
     Program,
     Terms,
+    tolerances,
 )
 from bilevel_plugins.shared.integer.clock import Clock, Stopped
 
@@ -50,8 +51,8 @@ class Follower:
         self.linking: Ints = np.setdiff1d(used[used != NONE], self.own)
         self.lower, self.upper = columns.lower[self.own], columns.upper[self.own]
         self.integer: Bools = columns.integer[self.own]
-        self.lower = np.where(self.integer, np.ceil(self.lower - 1e-9), self.lower)
-        self.upper = np.where(self.integer, np.floor(self.upper + 1e-9), self.upper)
+        self.lower = np.where(self.integer, np.ceil(self.lower - tolerances.ZERO), self.lower)
+        self.upper = np.where(self.integer, np.floor(self.upper + tolerances.ZERO), self.upper)
 
         matrix = sides.matrix(len(columns))
         self.on_leader: Floats = matrix[:, self.linking].toarray()
@@ -67,6 +68,8 @@ class Follower:
         self.in_product: Bools = np.isin(np.arange(len(self.own)), self._y)
         self.bilinear_rows = bool((self._row < len(self.limit)).any())
 
+        sliding = ~columns.integer & (columns.lower < columns.upper)
+        self._whole_rows = ~sides.holds(sliding)
         self._context, self._clock = context, clock
         self._replies: dict[bytes, Reply] = {}
 
@@ -79,6 +82,21 @@ class Follower:
         up = (self.cost < 0) & (self.on_own <= 0).all(axis=0) & ~self.in_product
         value = np.where(down, self.lower, np.where(up, self.upper, np.nan))
         return np.where(np.isfinite(value), value, np.nan)
+
+    def round_off(self, decision: Floats, reply: Floats) -> Floats:
+        """By row, the excess with which it still holds. Over whole numbers that is next to none."""
+        size = (
+            np.abs(self.limit) + self._sizes[0] @ np.abs(decision) + self._sizes[1] @ np.abs(reply)
+        )
+        return np.where(
+            self._whole_rows,
+            tolerances.LAST_PLACES * size,
+            tolerances.ZERO + tolerances.ROUND_OFF * size,
+        )
+
+    @cached_property
+    def _sizes(self) -> tuple[Floats, Floats]:
+        return np.abs(self.on_leader), np.abs(self.on_own)
 
     def slopes(self, reply: Floats) -> tuple[Floats, Floats]:
         """The coefficients of x in the rows and in the cost, with y held at a reply."""
@@ -107,7 +125,9 @@ class Follower:
         )
 
     def _solve(self, decision: Floats) -> Reply:
-        program = replace(self._program, row_upper=self.limit - self.on_leader @ decision)
+        room = self.limit - self.on_leader @ decision
+        room += self._whole_rows * self.round_off(decision, np.zeros(len(self.own)))
+        program = replace(self._program, row_upper=room)
         if self.in_product.any():
             matrix = np.vstack([self.on_own, self.cost])
             np.add.at(matrix, (self._row, self._y), self._weight * decision[self._x])

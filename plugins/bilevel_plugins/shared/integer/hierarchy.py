@@ -18,6 +18,7 @@ from bilevel_core.plugin import (
     Rows,
     Session,
     Terms,
+    tolerances,
 )
 from bilevel_plugins.shared.integer.clock import Clock
 from bilevel_plugins.shared.integer.follower import Follower
@@ -26,7 +27,7 @@ from bilevel_plugins.shared.integer.redundancy import without_implied_rows
 from bilevel_plugins.shared.products.linearising import linearised
 from bilevel_plugins.shared.propagation import propagated
 
-_LP_SAFETY = 1e-6
+_LP_SAFETY = tolerances.LP_MARGIN
 _PATIENCE = 3
 _MOST_LP_WORK = 1e5
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import Floats, Rows, Solution, Terms
+from bilevel_core.plugin import Floats, Rows, Solution, Terms, tolerances
 from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.follower import Reply
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 
-_SAME_COST = 1e-9
+_SAME_COST = tolerances.ZERO
 
 
 class Unbounded(Exception):
@@ -50,7 +50,8 @@ class Incumbent:
                 return False
             trial[follower.own] = reply.values
         activity = program.matrix @ trial
-        holds = (activity >= program.row_lower - 1e-8) & (activity <= program.row_upper + 1e-8)
+        excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
+        holds = excess <= tolerances.SHORT_ROUND_OFF * (1 + np.abs(activity))
         whole = trial[program.integer] == np.round(trial[program.integer])
         feasible = bool(holds.all() and whole.all() and program.needs <= {"integer"})
         if feasible:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Floats, Ints
+from bilevel_core.plugin import Floats, Ints, tolerances
 from bilevel_plugins.shared.integer.follower import Follower
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 
@@ -19,10 +19,12 @@ class Interdiction:
         rows = np.flatnonzero(pair & (not follower.bilinear_rows))
         y, x = np.nonzero(on_own[rows])[1], np.nonzero(on_leader[rows])[1]
         weight, push = on_own[rows, y], on_leader[rows, x]
-        blocks = (weight > 0) & (np.abs(follower.limit[rows] - np.maximum(push, 0)) <= 1e-12)
+        blocks = (weight > 0) & (
+            np.abs(follower.limit[rows] - np.maximum(push, 0)) <= tolerances.SHORT_ROUND_OFF
+        )
         blocks &= hierarchy.binary[follower.linking[x]] & (follower.lower[y] == 0)
         most = np.minimum(np.abs(push / weight), follower.upper[y])
-        most = np.where(follower.integer[y], np.floor(most + 1e-9), most)
+        most = np.where(follower.integer[y], np.floor(most + tolerances.ZERO), most)
         blocks &= ~follower.in_product[y] & (most > 0)
         chosen = np.flatnonzero(blocks)[np.unique(y[blocks], return_index=True)[1]]
         self.blocked: Ints = y[chosen]
@@ -45,7 +47,7 @@ class Interdiction:
         more at other decisions, and cost nothing at this one. For a follower that `packs`.
         """
         follower, use = self._follower, self._use[:, self.blocked]
-        room = follower.limit[self.shared] - self._use @ reply + 1e-10
+        room = follower.limit[self.shared] - self._use @ reply + tolerances.RESIDUAL
         gain = -follower.cost[self.blocked]
         bulk = (use / np.maximum(room, 1e-9)[:, None]).sum(axis=0) + 1e-12
         order = np.argsort(-gain * (self.openness(decision) + 1e-3) / bulk)

@@ -4,17 +4,12 @@ import functools
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Columns, Floats, Rows
-
-HOLDS = 1e-7
-"""A scaled row that is exceeded by no more than this still holds."""
+from bilevel_core.plugin import NONE, Columns, Floats, Rows, tolerances
 
 _DECIMALS = 10.0 ** np.arange(7)
 _SCALED_DECIMALS = np.sort(np.outer(_DECIMALS, 2.0 ** np.arange(0, 31, 2)), axis=None)
 """Rows are scaled by powers of two before they get here."""
 _DENOMINATORS = np.arange(1.0, 1001)
-_MOST_STEPS = 1e7
-"""A coefficient of more steps than this hides a single step in a solver's tolerance."""
 
 
 def common_step(values: Floats) -> float:
@@ -30,11 +25,13 @@ def _common_step(packed: bytes) -> float:
     for multipliers in (_SCALED_DECIMALS, _DENOMINATORS / sizes[0], _DECIMALS / sizes[0]):
         scaled = np.outer(multipliers, sizes)
         whole = np.round(scaled)
-        exact = (np.abs(scaled - whole) <= 1e-13 * scaled).all(axis=1) & (whole[:, -1] < 1e10)
+        exact = (np.abs(scaled - whole) <= tolerances.DATA_ROUND_OFF * scaled).all(axis=1) & (
+            whole[:, -1] < 1e10
+        )
         if exact.any():
             first = int(np.argmax(exact))
             step = np.gcd.reduce(whole[first].astype(np.int64)) / multipliers[first]
-            return float(step) if sizes[-1] <= _MOST_STEPS * step else 0.0
+            return float(step) if sizes[-1] <= tolerances.MOST_STEPS * step else 0.0
     return 0.0
 
 
@@ -45,11 +42,11 @@ def expression_step(coefficients: Floats, spacing: Floats) -> float:
     return common_step(coefficients * spacing)
 
 
-def first_above(room: Floats, steps: Floats) -> Floats:
+def first_above(room: Floats, steps: Floats, round_off: Floats) -> Floats:
     """The least multiple of each step that exceeds its room; the room itself for a step of 0."""
     grid = np.where(steps > 0, steps, 1.0)
     return np.where(
-        steps > 0, grid * (np.floor((room + np.minimum(HOLDS, grid / 4)) / grid) + 1), room
+        steps > 0, grid * (np.floor((room + np.minimum(round_off, grid / 4)) / grid) + 1), room
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Floats, Problem
+from bilevel_core.plugin import NONE, Bools, Floats, Problem, tolerances
 
 _FEWEST_ROWS = 8
 _LEAST_DENSITY = 0.25
@@ -41,7 +41,7 @@ def _implied(shares: Floats) -> Bools:
         # Weight moves to the rows that cover the columns where the average is thinnest.
         for _ in range(_REWEIGHTINGS):
             average = weights @ fullest / weights.sum()
-            implied[rest] |= (shares[rest] <= average * (1 - 1e-9)).all(axis=1)
+            implied[rest] |= (shares[rest] <= average * (1 - tolerances.ZERO)).all(axis=1)
             cover = fullest @ ((average.min() + 1e-9) / (average + 1e-9)) ** 8 + 1e-300
             weights *= (cover / cover.max()) ** 0.3
     return implied

@@ -6,15 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import Columns, Context, Floats, Preserves, Problem, Rows, Terms
+from bilevel_core.plugin import (
+    Columns,
+    Context,
+    Floats,
+    Preserves,
+    Problem,
+    Rows,
+    Terms,
+    tolerances,
+)
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.kkt.vertex_bounds import vertex_bounds
-from bilevel_plugins.shared.propagation import MARGIN, propagated
+from bilevel_plugins.shared.propagation import propagated
 
 _WORTH_TIGHTENING = 1e4
-_LARGEST_MULTIPLIER = 1e6
-_LARGEST_SLACK = 1e8
-"""In the scaled follower. Beyond these a solver's tolerances make a big-M row meaningless."""
 _GUESS = 1e4
 _MOST_LP_WORK = 20_000_000
 """The number of bounding LPs times their nonzeros."""
@@ -64,8 +70,8 @@ def pair_bounds(kkt: Kkt, context: Context) -> PairBounds:
     # A member that is always 0 satisfies the pair, however large the other may be.
     matters = pair & (slack > 0) & (multiplier > 0)
     lacking = {
-        "multiplier": matters & (multiplier > _LARGEST_MULTIPLIER),
-        "slack": matters & (slack > _LARGEST_SLACK),
+        "multiplier": matters & (multiplier > tolerances.LARGEST_BIG_M),
+        "slack": matters & (slack > tolerances.LARGEST_SLACK),
     }
     multiplier = np.where(lacking["multiplier"], _GUESS, multiplier)
     proven = slack[matters & ~lacking["slack"]]
@@ -116,5 +122,5 @@ def _maxima(expressions: Terms, box: Columns, rows: Rows, context: Context) -> F
             # No KKT point exists, so every bound is valid; the solver will find that out.
             return np.ones(expressions.count)
         value = constant[index] - solution.bound
-        maxima[index] = value + MARGIN * (1 + abs(value))
+        maxima[index] = value + tolerances.PRESOLVE_MARGIN * (1 + abs(value))
     return maxima

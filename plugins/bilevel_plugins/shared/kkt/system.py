@@ -16,6 +16,7 @@ from bilevel_core.plugin import (
     Rows,
     Terms,
     is_convex,
+    tolerances,
 )
 from bilevel_plugins.shared.envelopes import underestimate
 from bilevel_plugins.shared.kkt.identities import simplified, times
@@ -80,7 +81,9 @@ class Kkt:
     def never_tight(self, box: Columns) -> Bools:
         """The inequalities with room to spare all over the box. Their multipliers are 0."""
         most = self.sides.ranges(box.lower, box.upper)[1]
-        spare: Bools = ~self.equality & (most < -1e-6 * (1 + np.abs(self.sides.constant)))
+        spare: Bools = ~self.equality & (
+            most < -tolerances.LP_MARGIN * (1 + np.abs(self.sides.constant))
+        )
         return spare
 
     @property

@@ -6,9 +6,8 @@ import math
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import NONE, Bools, Columns, Floats, Ints
+from bilevel_core.plugin import NONE, Bools, Columns, Floats, Ints, tolerances
 from bilevel_plugins.shared.kkt.system import Kkt
-from bilevel_plugins.shared.propagation import MARGIN
 
 _MOST_ENTRIES = 500_000
 """Over all the bases of one follower that are inverted at once."""
@@ -53,7 +52,7 @@ def vertex_bounds(kkt: Kkt, box: Columns) -> Floats:
         if key not in known:
             known[key] = _of_follower(block, equality, repeats[sides], slope)
         bounds[sides] = known[key]
-    bounds *= 1 + MARGIN
+    bounds *= 1 + tolerances.PRESOLVE_MARGIN
     return bounds
 
 
@@ -96,17 +95,23 @@ def _by_enumeration(matrix: Floats, equality: Bools, slope: Floats) -> Floats | 
     blocks = (matrix / scale)[bases].transpose(0, 2, 1)
     spectrum = np.linalg.svd(blocks, compute_uv=False)
     conditioning = spectrum[:, -1] / np.maximum(spectrum[:, 0], 1e-300)
-    regular = conditioning > 1e-7
-    if not regular.any() or (conditioning[~regular] > 1e-14).any():
+    regular = conditioning > tolerances.SOLVER_FEASIBILITY
+    if not regular.any() or (conditioning[~regular] > tolerances.LAST_PLACES).any():
         return None  # floating point cannot tell whether some of these are bases
     inverse, bases = np.linalg.inv(blocks[regular]), bases[regular]
     centre, radius = -slope.mean(axis=0) / scale, (slope[1] - slope[0]) / 2 / scale
     middle, reach = inverse @ centre, np.abs(inverse) @ radius
-    noise = 1e-8 * (np.abs(inverse).max(axis=(1, 2)) * np.abs(slope / scale).max())[:, None]
+    noise = (
+        tolerances.DRIFT * (np.abs(inverse).max(axis=(1, 2)) * np.abs(slope / scale).max())[:, None]
+    )
     possible = ((middle + reach >= -noise) | equality[bases]).all(axis=1)
     largest = np.where(equality[bases], np.abs(middle), middle) + reach
     bounds = np.zeros(sides)
-    np.maximum.at(bounds, bases[possible], np.where(largest > noise * 1e-6, largest, 0)[possible])
+    np.maximum.at(
+        bounds,
+        bases[possible],
+        np.where(largest > noise * tolerances.LP_MARGIN, largest, 0)[possible],
+    )
     return bounds
 
 
@@ -136,7 +141,7 @@ def _of_network(matrix: sparse.csr_array, repeats: Bools, slope: Floats) -> Floa
     if not size.all():
         return None
     unit = sparse.csr_array(sparse.diags_array(1 / size) @ matrix)
-    if not np.allclose(np.abs(unit.data), 1, rtol=1e-12, atol=0):
+    if not np.allclose(np.abs(unit.data), 1, rtol=tolerances.SHORT_ROUND_OFF, atol=0):
         return None
     rows = unit[np.flatnonzero((lengths > 1) & ~repeats)]
     if not (_is_incidence(sparse.csc_array(rows)) or _is_incidence(sparse.csc_array(rows.T))):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints
+from bilevel_core.plugin import Bools, Floats, Ints, tolerances
 from bilevel_plugins.shared.parametric.convex import shares
 from bilevel_plugins.shared.parametric.forms import Forms, Span, as_constants, joined, totals
 from bilevel_plugins.shared.parametric.leader import LeaderPrograms, Optima
@@ -125,7 +125,11 @@ class _Choice:
     def planes(self, columns: Ints, weights: Floats, at_stake: Floats) -> Planes:
         options, count, scenario = self.options, self._count, self._scenario
         middle, slopes = (totals(part, scenario, count) for part in (self._middle, self._slopes))
-        jumps = np.abs(np.where(self._middle < np.inf, self._middle, 0)) + at_stake[scenario] + 1e-9
+        jumps = (
+            np.abs(np.where(self._middle < np.inf, self._middle, 0))
+            + at_stake[scenario]
+            + tolerances.ZERO
+        )
         doubts = [edge_doubts(options, self.standing.edges, self._span, jumps, count)]
         doubts.append((scenario, options.loss.take(self._chosen).bending(self._span)))
         if not options.reply.size:

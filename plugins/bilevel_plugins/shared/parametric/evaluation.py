@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Floats, Problem
+from bilevel_core.plugin import NONE, Floats, Problem, tolerances
 from bilevel_plugins.shared.parametric.frames import frame_of
 from bilevel_plugins.shared.parametric.tables import Tabulator
 
-AS_THE_CHECK = 1e-7
+AS_THE_CHECK = tolerances.TIE
 """The check takes a preference or a violation below this, relatively, for none."""
-_SAME_LOSS = 1e-9
+_SAME_LOSS = tolerances.ZERO
 _BATCH = 20_000
 
 
@@ -44,7 +44,9 @@ def derived_recourse(
         # A mixture of replies and prices can promise a product that no plan has.
         reached = problem.objective.at(own, frame.factors[:, :-1])[:, 0]
         room = _SAME_LOSS * problem.objective.magnitude(own, frame.factors[:, :-1])[:, 0]
-        kept = (np.abs(reached - found.middle) <= room + 1e-12) & ~np.isnan(own).any(axis=1)
+        kept = (np.abs(reached - found.middle) <= room + tolerances.SHORT_ROUND_OFF) & ~np.isnan(
+            own
+        ).any(axis=1)
         losses[batch] = np.where(kept, reached, np.where(found.middle == np.inf, np.inf, np.nan))
         own[~kept] = np.nan
     return plans[:, recourse], losses

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints
+from bilevel_core.plugin import Bools, Floats, Ints, tolerances
 from bilevel_plugins.shared.parametric.convex import scaled
 from bilevel_plugins.shared.parametric.forms import (
     Span,
@@ -18,7 +18,7 @@ from bilevel_plugins.shared.parametric.forms import (
 from bilevel_plugins.shared.parametric.pivoting import INFEASIBLE, OPTIMAL, Programs
 
 _FAR = 1e12
-_WHOLE = 1e-9
+_WHOLE = tolerances.ZERO
 _MOST_NODES_ON_A_BOX, _MOST_NODES_AT_A_POINT = 30, 400
 
 
@@ -115,7 +115,7 @@ class _Solver:
         self._cost = for_all(cost / self._unit, count)
         hessian = None if given.hessian is None else given.hessian / self._unit
         sides = joined([matrix, np.vstack([-np.eye(width), np.eye(width)])[None, finite]], 1)
-        self._programs = Programs(sides, hessian, tolerance, 1e-12)
+        self._programs = Programs(sides, hessian, tolerance, tolerances.SHORT_ROUND_OFF)
 
     def _relaxed(self, items: Ints, limits: Floats) -> _Relaxed:
         """`limits` are affine, and are taken at the centre."""

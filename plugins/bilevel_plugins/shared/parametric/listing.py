@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints, Terms
+from bilevel_core.plugin import Bools, Floats, Ints, Terms, tolerances
 from bilevel_plugins.shared.parametric.blocks import Part
 from bilevel_plugins.shared.parametric.convex import Convex, marked
 from bilevel_plugins.shared.parametric.forms import Forms, Unsupported, as_constants
@@ -20,7 +20,7 @@ _FEW_COLUMNS, _BASES_PER_VERTEX = 8, 3
 _TRIAL_SCENARIOS = 12
 _BATCH = 4_000_000
 _MOST_ENTRIES = 30_000_000
-_DATA_TIE, _WHOLE_TIE = 1e-9, 1e-12
+_DATA_TIE, _WHOLE_TIE = tolerances.VALUE_TIE, tolerances.SHORT_ROUND_OFF
 """Costs that no continuous decision has touched are exact, and more so with whole replies."""
 
 
@@ -40,7 +40,9 @@ def cost_units(costs: Terms, frame: Frame) -> Floats:
     """By follower, the typical size of what a unit of one of its columns costs."""
     followed = frame.columns.followed & frame.columns.recourse
     reach = np.maximum(np.abs(frame.lower), np.abs(frame.upper))
-    reach = np.where(followed | np.isinf(reach), 1.0, np.where(reach > 1e-6, reach, 0.0))
+    reach = np.where(
+        followed | np.isinf(reach), 1.0, np.where(reach > tolerances.FEASIBILITY, reach, 0.0)
+    )
     lines = costs.where(costs.touching(followed))
     drawn = np.abs(frame.factors).mean(axis=0)[lines.factor]
     sized = lines.changed(value=lines.value * drawn).fixed(np.where(followed, np.nan, reach))
@@ -191,7 +193,7 @@ def _matter(part: Part, frame: Frame, convex: Convex, rays: Rays) -> Bools:
         )
         for bases in (rays.start, rays.further)
     )
-    rates, noise = further - start, 1e-11 * (span.size(start) + span.size(further))
+    rates, noise = further - start, tolerances.ROUND_OFF * (span.size(start) + span.size(further))
     # The ray exists only where its condition is zero, so any multiple of that may be taken off.
     zero = rays.start.conditions[np.arange(len(item)), rays.side][:, None]
     weighted = zero[..., :-1] * span.radius**2

@@ -14,16 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bilevel_core.plugin import NONE, Bools, Floats, Ints
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, tolerances
 from bilevel_plugins.shared.parametric.forms import Unsupported, each, for_all
 from bilevel_plugins.shared.parametric.stacks import Stack
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, FAILED = range(4)
-PIVOT = 1e-9
+PIVOT = tolerances.ZERO
 """The least rate that counts, where each side's greatest coefficient is 1."""
-NOISE = 1e-13
+NOISE = tolerances.DATA_ROUND_OFF
 _FEW_COLUMNS, _MOST_COLUMNS = 3, 300
-INDIFFERENT = 1e-11
+INDIFFERENT = tolerances.ROUND_OFF
 """A preference below this share of the greatest is none."""
 
 
@@ -279,5 +279,9 @@ def _steepest(values: Floats, wrong: Bools, active: Bools) -> Ints:
 
 def _first_to_block(values: Floats, rates: Floats, greedy: bool) -> Ints:
     """The ratio test. Among values that are zero it takes the largest pivot, or the first."""
-    room = np.maximum(values, 0) + 1e-12 if greedy else np.where(values > 1e-12, values, 0.0)
+    room = (
+        np.maximum(values, 0) + tolerances.SHORT_ROUND_OFF
+        if greedy
+        else np.where(values > tolerances.SHORT_ROUND_OFF, values, 0.0)
+    )
     return np.asarray(np.where(rates > 0, room / rates.clip(min=PIVOT), np.inf).argmin(axis=1))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints
+from bilevel_core.plugin import Bools, Floats, Ints, tolerances
 from bilevel_plugins.shared.parametric.blocks import Part
 from bilevel_plugins.shared.parametric.forms import Span, Unsupported, each, for_all
 from bilevel_plugins.shared.parametric.frames import Frame
@@ -34,7 +34,7 @@ def assignments(part: Part, frame: Frame) -> Floats:
     if not np.isfinite((upper - lower)[whole]).all():
         raise Unsupported
     least = matrix * np.where(matrix > 0, lower, np.where(matrix < 0, upper, 0.0))
-    room = (limits - least.sum(axis=1) + 1e-9 * np.abs(least).sum(axis=1))[None]
+    room = (limits - least.sum(axis=1) + tolerances.ZERO * np.abs(least).sum(axis=1))[None]
     points = np.empty((1, 0))
     for column in np.flatnonzero(whole):
         if len(points) * (upper[column] - lower[column] + 1) > 10 * _MOST_POINTS:

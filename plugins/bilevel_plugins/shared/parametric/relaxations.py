@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms, tolerances
 from bilevel_plugins.shared.parametric.blocks import Block, Part
 from bilevel_plugins.shared.parametric.convex import marked
 from bilevel_plugins.shared.parametric.forms import Forms, Span, Unsupported, for_all
@@ -87,7 +87,7 @@ def relaxed(block: Block, frame: Frame, game: "Opposed | None") -> Summand:
     middle = forms.below(span)[0]
     at_stake = np.abs(middle[np.isfinite(middle)]).mean() if np.isfinite(middle).any() else 1.0
     reads = np.isin(frame.parameters, block.reads) & (span.radius > 0)
-    return Known(forms, reads * (at_stake + 1e-9) / np.where(reads, span.radius, 1.0))
+    return Known(forms, reads * (at_stake + tolerances.ZERO) / np.where(reads, span.radius, 1.0))
 
 
 def _high_point_planes(loss: Terms, own: Ints, sides: Terms, frame: Frame) -> Forms:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints
+from bilevel_core.plugin import Bools, Floats, Ints, tolerances
 from bilevel_plugins.shared.parametric.forms import Forms, Span, totals
 from bilevel_plugins.shared.parametric.options import Edges, Options, Standing
 from bilevel_plugins.shared.parametric.summands import Known, Planes, Summand, edge_doubts, settling
@@ -81,7 +81,7 @@ class Replied(Summand):
         highest = -options.least(np.where(possible, -middle - reach, np.inf))
         # A lone option with an open condition stands at the edge of what is feasible.
         lone = np.bincount(options.group, possible, len(lowest)) == 1
-        at_stake = np.abs(lowest) + np.abs(np.where(rest < np.inf, rest, 0.0)) + 1e-9
+        at_stake = np.abs(lowest) + np.abs(np.where(rest < np.inf, rest, 0.0)) + tolerances.ZERO
         return np.where(lone, at_stake, np.maximum(highest - lowest, 0))
 
 

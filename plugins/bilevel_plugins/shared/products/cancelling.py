@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import NONE, Bools, Floats, Ints, Terms
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, Terms, tolerances
 
 _RIDGE = 1e-8
 _REFINEMENTS = 5
-_ROUND_OFF = 1e-11
+_ROUND_OFF = tolerances.ROUND_OFF
 """A sum this far below the size of its terms has cancelled."""
 _MOST_TERMS = 5_000_000
 
@@ -94,7 +94,9 @@ def _least_squares(matrix: sparse.csr_array, goal: Floats, task: Ints) -> Floats
         weight += factors.solve(np.pad(goal - matrix @ weight, (0, len(weight))))[len(goal) :]
     largest = np.zeros(task.max() + 1)
     np.maximum.at(largest, task, np.abs(weight))
-    return np.where(np.abs(weight) > 1e-13 * largest[task], weight / length, 0.0)
+    return np.where(
+        np.abs(weight) > tolerances.DATA_ROUND_OFF * largest[task], weight / length, 0.0
+    )
 
 
 def _without_round_off(terms: Terms) -> Terms:

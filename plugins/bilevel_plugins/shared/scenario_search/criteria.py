@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints, Problem, quantile
+from bilevel_core.plugin import Bools, Floats, Ints, Problem, quantile, tolerances
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 from bilevel_plugins.shared.scenarios.probability import reaches
 
@@ -80,7 +80,9 @@ class Risk:
         rate = np.where(able & (weights == 0), 0.0, extra) * np.where(weights > 0, weights, 1.0)
         order = np.argsort(rate / probabilities)
         before = np.cumsum(probabilities[order]) - probabilities[order]
-        shares = np.clip((level - 1e-9 - before) / probabilities[order], 0, 1)
+        shares = np.clip(
+            (level - tolerances.PROBABILITY_TOLERANCE - before) / probabilities[order], 0, 1
+        )
         bound += float(shares[shares > 0] @ rate[order][shares > 0])
         rise = np.maximum(meeting, ceiling) - np.maximum(free, ceiling)
         return Steering(bound, self._first(np.lexsort((meeting, rise)), level))
@@ -94,7 +96,9 @@ class Risk:
 
         def reached(limit: float) -> bool:
             gratis = (meeting <= limit) | ((free > limit) & (meeting < np.inf))
-            given_up = max(0.0, level - float(self.probabilities @ gratis) - 1e-9)
+            given_up = max(
+                0.0, level - float(self.probabilities @ gratis) - tolerances.PROBABILITY_TOLERANCE
+            )
             return bool(reaches(self.probabilities @ (free <= limit) - given_up, self.alpha))
 
         limits = np.unique(np.append(free, meeting))

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from bilevel_core import NotApplicable
-from bilevel_core.plugin import Context, Floats, Problem
+from bilevel_core.plugin import Context, Floats, Problem, tolerances
 from bilevel_plugins.shared.scenario_search import variants
 from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
@@ -107,7 +107,7 @@ class Derived(Explorer):
         if not shared or found.bound >= min(cutoff, found.objective):
             return found
         least = self.survey((Box(point, point),), Box(point, point), context).bound
-        if least >= min(cutoff, found.objective - 1e-9 * abs(least)):
+        if least >= min(cutoff, found.objective - tolerances.ZERO * abs(least)):
             return found._replace(bound=least)
         try:
             fixed = problem.fixing(self._space.values(point))

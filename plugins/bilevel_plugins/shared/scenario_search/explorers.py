@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Context, Discrete, Floats, Problem
+from bilevel_core.plugin import NONE, Context, Discrete, Floats, Problem, tolerances
 from bilevel_plugins.shared.parametric.relaxations import crude_bounds
 from bilevel_plugins.shared.scenario_search import variants
 from bilevel_plugins.shared.scenario_search.criteria import Risk
@@ -57,7 +57,7 @@ def is_parametric(problem: Problem) -> bool:
     for share in (0.381966, 0.618034, 0.0):
         point = root.lower + share * 2 * root.radius
         lower = np.where(space.integer, np.round(point), point)
-        box = Box(lower, lower + 1e-7 * root.radius * ~space.integer)
+        box = Box(lower, lower + tolerances.TIE * root.radius * ~space.integer)
         if Derived(problem.following(few), space, box).is_listed(box):
             return True
     return False

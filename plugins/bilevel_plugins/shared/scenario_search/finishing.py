@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core import NotApplicable, SolverError
-from bilevel_core.plugin import Context, Discrete, Problem, Solution
+from bilevel_core.plugin import Context, Discrete, Problem, Solution, tolerances
 from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenario_search.derived import Derived
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
@@ -51,7 +51,7 @@ def _on_few_scenarios(
     others = np.flatnonzero(~lost)
     worst = others[np.argsort(-typical[others], kind="stable")[:FEW_SCENARIOS]]
     weights = scenarios.probabilities[worst]
-    spare = 1 - risk.alpha - scenarios.probabilities[lost].sum() + 1e-9
+    spare = 1 - risk.alpha - scenarios.probabilities[lost].sum() + tolerances.PROBABILITY_TOLERANCE
     if not 0 <= spare < weights.sum():
         return None
     criterion = replace(problem.criterion, name="quantile", alpha=1 - spare / weights.sum())

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import Bools, Context, Floats, Problem, Program, Terms
+from bilevel_core.plugin import Bools, Context, Floats, Problem, Program, Terms, tolerances
 from bilevel_plugins.shared.propagation import tightened_box
 from bilevel_plugins.shared.scenarios.projection import Projection
 
-RESOLUTION = 1e-9
+RESOLUTION = tolerances.ZERO
 """A continuous column is not split finer than this share of its size."""
-_FEASIBLE = 1e-9
+_FEASIBLE = tolerances.ZERO
 _GROWTH, _FARTHEST = 16.0, 1e12
 _FEW_HALVINGS = 4
 
@@ -104,7 +104,10 @@ class FirstStage:
         found = tightened_box(self._matrix, self._limits, *box, self.integer)
         if found is None:
             return None
-        if self._curved.count and (self._curved.ranges(*found)[0] > 1e-7).any():
+        if (
+            self._curved.count
+            and (self._curved.ranges(*found)[0] > tolerances.SOLVER_FEASIBILITY).any()
+        ):
             return None
         return Box(*found)
 
@@ -119,7 +122,12 @@ class FirstStage:
         # A derived end of the box has round-off in it, which a round number must not take on.
         inside, declared = np.clip(point, *box), np.clip(point, *self.declared)
         point = (
-            np.where(np.abs(inside - declared) <= 1e-13 * np.abs(inside), declared, inside) + 0.0
+            np.where(
+                np.abs(inside - declared) <= tolerances.DATA_ROUND_OFF * np.abs(inside),
+                declared,
+                inside,
+            )
+            + 0.0
         )
         if self.allows(point):
             return point

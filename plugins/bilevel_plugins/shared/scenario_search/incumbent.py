@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Discrete, Floats, Problem, checked
+from bilevel_core.plugin import Context, Discrete, Floats, Problem, checked, tolerances
 from bilevel_plugins.shared.best_first import BestFirst
 from bilevel_plugins.shared.scenario_search.derived import Derived
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
@@ -25,7 +25,7 @@ from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 _FEW_COLUMNS = 6
 _ROUGH_SCENARIOS = 60
 _TRIES_PER_COLUMN = 10
-_RETREAT, _SAME = 0.01, 1e-7
+_RETREAT, _SAME = 0.01, tolerances.SAME_LOSS
 _SHARE_OF_TIME = 0.5
 """Of what is left of a time limit, for a local search before the first box."""
 
@@ -54,7 +54,7 @@ class Incumbent:
         self.best = nothing_at(np.full(len(root.lower), np.nan))
 
     def offer(self, found: Candidate, or_equal: bool = False) -> None:
-        margin = 1e-12 * abs(found.objective) if or_equal else 0.0
+        margin = tolerances.SHORT_ROUND_OFF * abs(found.objective) if or_equal else 0.0
         if found.objective < self.best.objective + margin:
             self.best, self._queue.objective = found, found.objective
 

@@ -7,7 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Bounds, Context, Floats, Goal, Ints, Problem, SecondStage, Solution
+from bilevel_core.plugin import (
+    Bounds,
+    Context,
+    Floats,
+    Goal,
+    Ints,
+    Problem,
+    SecondStage,
+    Solution,
+    tolerances,
+)
 from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
@@ -71,7 +81,11 @@ class Sweep:
         Unless `thorough`, it stops at the first batch that lies wholly below the quantile.
         """
         risk, count = self._risk, len(self.lower)
-        tail = count if risk.is_mean else int((1 - risk.alpha) * count + 1e-6) + 1
+        tail = (
+            count
+            if risk.is_mean
+            else int((1 - risk.alpha) * count + tolerances.SOLVER_INTEGRALITY) + 1
+        )
         ceiling = cutoff if risk.is_quantile else np.inf
         waiting = np.flatnonzero((self.lower < ceiling) & np.isinf(self.upper))
         waiting = waiting[np.argsort(-self.guess[waiting], kind="stable")]

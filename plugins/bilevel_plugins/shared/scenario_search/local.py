@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Floats
+from bilevel_core.plugin import Context, Floats, tolerances
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.nodes import Explorer
 from bilevel_plugins.shared.scenario_search.values import Candidate, watch
@@ -40,7 +40,9 @@ class LocalSearch:
         if point is None or point.tobytes() in self._tried or np.array_equal(point, self.point):
             return False
         self._tried.add(point.tobytes())
-        limit = self.objective + (1 if or_equal else -1) * 1e-12 * min(abs(self.objective), 1e300)
+        limit = self.objective + (1 if or_equal else -1) * tolerances.SHORT_ROUND_OFF * min(
+            abs(self.objective), 1e300
+        )
         objective, found = self._explorer.estimate(point, limit, self.context)
         if not objective < limit + 1e-300 * or_equal:
             return False

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Context, Floats, Problem
+from bilevel_core.plugin import Bools, Context, Floats, Problem, tolerances
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.solved import in_one_scenario
 from bilevel_plugins.shared.scenario_search.values import watch
@@ -13,7 +13,7 @@ from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 _SHARE_OF_TIME, _MOST_SECONDS = 0.15, 5.0
 """For one scenario's own problem."""
 _SCENARIOS = 2
-_JUST_BELOW, _NEARBY = 1e-6, 1e-4
+_JUST_BELOW, _NEARBY = tolerances.FEASIBILITY, 1e-4
 
 
 def plain_starts(box: Box) -> list[Floats]:

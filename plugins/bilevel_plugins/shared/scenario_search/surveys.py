@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Context, Floats
+from bilevel_core.plugin import Bools, Context, Floats, tolerances
 from bilevel_plugins.shared.knapsack import greatest
 from bilevel_plugins.shared.parametric.summands import Planes
 from bilevel_plugins.shared.scenario_search.criteria import Risk
@@ -110,7 +110,7 @@ class BoxView:
             centres = self._box.centre + grid.offsets
             if limit is not None:
                 least = centres @ limit.weights - grid.radius @ np.abs(limit.weights)
-                grid.bounds[least > limit.most + 1e-9 * (1 + abs(limit.most))] = np.inf
+                grid.bounds[least > limit.most + tolerances.ZERO * (1 + abs(limit.most))] = np.inf
             best = np.argmin(grid.bounds)
             survey.point = np.clip(point, centres[best] - grid.radius, centres[best] + grid.radius)
             survey.bound, survey.grid = max(bound, grid.bounds[best]), grid

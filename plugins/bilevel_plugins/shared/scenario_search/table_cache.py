@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import Problem
+from bilevel_core.plugin import Problem, tolerances
 from bilevel_plugins.shared.parametric.forms import Span
 from bilevel_plugins.shared.parametric.frames import frame_of
 from bilevel_plugins.shared.parametric.tables import Table, Tabulator
@@ -16,7 +16,7 @@ from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 Chain = tuple[Box, ...]
 """Ever smaller boxes. The table of each is made from the one before, if that is complete."""
 
-_TOLERANCE = 1e-11
+_TOLERANCE = tolerances.ROUND_OFF
 """Relative to the largest values on a box, which may be far from those at a decision."""
 _MOST_NUMBERS = 40_000_000
 _HALVINGS_TO_NARROW, _HALVINGS_TO_RELIST = 3.0, 4.0

@@ -5,13 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Floats, Problem, Solution, best_recourse, checked
+from bilevel_core.plugin import (
+    Context,
+    Floats,
+    Problem,
+    Solution,
+    best_recourse,
+    checked,
+    tolerances,
+)
 from bilevel_plugins.shared.parametric.evaluation import AS_THE_CHECK, derived_recourse
 from bilevel_plugins.shared.scenario_search import variants
 from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 
-_TIGHT, _WIDE = 1e-9, 1.5 * AS_THE_CHECK
+_TIGHT, _WIDE = tolerances.ZERO, 1.5 * AS_THE_CHECK
 
 
 class Candidate(NamedTuple):
@@ -134,7 +142,11 @@ def _best(
     unsteered = problem.changed(rows=problem.rows.take(problem.rows.chance < 0), chances=())
     found = best_recourse(unsteered, values, data[left], context.aside())
     plans[left], losses[left] = found.plans, found.losses
-    return _Plans(plans, losses, bool(np.isclose(found.bounds, found.losses, 1e-7, 1e-9).all()))
+    return _Plans(
+        plans,
+        losses,
+        bool(np.isclose(found.bounds, found.losses, tolerances.SAME_LOSS, tolerances.ZERO).all()),
+    )
 
 
 def watch(context: Context) -> None:

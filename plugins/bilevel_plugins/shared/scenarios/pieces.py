@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core import NotApplicable
-from bilevel_core.plugin import NONE, Context, Floats, Problem, Program, Terms
+from bilevel_core.plugin import NONE, Context, Floats, Problem, Program, Terms, tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,9 @@ class SecondStage:
                 matrix = np.zeros(self._shape)
                 np.add.at(matrix, (outer.first, outer.factor), weights[outer.row] * outer.value)
                 matrix[-1, -1] += solution.objective - weights[:-1] @ offsets
-                if abs(matrix[-1, -1]) <= 1e-13 * (weights[:-1] @ np.abs(offsets)):
+                if abs(matrix[-1, -1]) <= tolerances.DATA_ROUND_OFF * (
+                    weights[:-1] @ np.abs(offsets)
+                ):
                     matrix[-1, -1] = 0
                 return Piece(matrix * (self._unit if bounds_loss else 1.0), bounds_loss)
         return None

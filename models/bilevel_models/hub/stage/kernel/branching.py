@@ -7,12 +7,14 @@ the opposite. `upper` says which child comes first.
 
 import math
 
+from bilevel_core.plugin import tolerances
+
 from .records import Floats, Integers, Ladder, Market, Node, Scenario, Threats
 from .rows import round_trips
 from .threats import capacity_price, tie_row, worst_threat
 
 NOTHING, TRAINS, SIDE, SPAN = -1, 0, 1, 2
-_WHOLE = 1e-8
+_WHOLE = tolerances.DRIFT
 
 Branch = tuple[int, int, int, int]
 
@@ -83,9 +85,9 @@ def fractional_branch(node: Node, demand: Floats) -> Branch:
         fewer = more = 1e3
         for k in range(len(node.duals)):
             edge = node.edges[way, k]
-            if edge > 1e-9:
+            if edge > tolerances.ZERO:
                 fewer = min(fewer, node.duals[k] / edge)
-            elif edge < -1e-9:
+            elif edge < -tolerances.ZERO:
                 more = min(more, -node.duals[k] / edge)
         fewer, more = fraction * (fewer + 1e-3), (1 - fraction) * (more + 1e-3)
         if fewer * more > best:

@@ -7,11 +7,13 @@ h_i(λ) is what undercutting there adds. Each minimum is at 0 or at the value of
 
 import math
 
+from bilevel_core.plugin import tolerances
+
 from .records import ONE_WAY, ROUND, Floats, Integers, Market, Subsets
 
 # Rounding error in a profit, relative to the turnover that it is computed from.
-ROUNDING = 1e-14
-VOLUME_TOLERANCE = 1e-9
+ROUNDING = tolerances.LAST_PLACES
+VOLUME_TOLERANCE = tolerances.ZERO
 
 
 def usable_capacity(market: Market, demand: Floats) -> float:

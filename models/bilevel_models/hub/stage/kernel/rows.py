@@ -5,6 +5,8 @@ Each function writes a row that the node's point violates, if there is one, and 
 
 import math
 
+from bilevel_core.plugin import tolerances
+
 from .records import ONE_WAY, ROUND, Floats, Node, Railway
 from .simplex import ROW_TOLERANCE, clear
 
@@ -98,7 +100,9 @@ def saving_bound(railway: Railway, demand: Floats, rest: Floats, row: Floats) ->
 
 def saving_row(railway: Railway, node: Node, demand: Floats, row: Floats) -> bool:
     saving = saving_bound(railway, demand, node.point, row)
-    return bool(node.point[len(row) - 2] - saving > ROW_TOLERANCE + 1e-13 * abs(saving))
+    return bool(
+        node.point[len(row) - 2] - saving > ROW_TOLERANCE + tolerances.DATA_ROUND_OFF * abs(saving)
+    )
 
 
 def _locomotive_price(railway: Railway, demand: Floats, rest: Floats) -> float:

@@ -7,10 +7,12 @@ duality, so rounding in the updates can weaken a bound but cannot make it wrong.
 
 import math
 
+from bilevel_core.plugin import tolerances
+
 from .records import Floats, Node
 
-ROW_TOLERANCE = 1e-9
-_SMALLEST_PIVOT = 1e-9
+ROW_TOLERANCE = tolerances.ZERO
+_SMALLEST_PIVOT = tolerances.ZERO
 
 
 def restart(node: Node, cost: Floats) -> None:
@@ -53,7 +55,7 @@ def pivot(node: Node, row: Floats, step: Floats) -> bool:
     reach = math.inf
     for k in range(size):
         if step[k] > _SMALLEST_PIVOT:
-            reach = min(reach, (node.duals[k] + 1e-13) / step[k])
+            reach = min(reach, (node.duals[k] + tolerances.DATA_ROUND_OFF) / step[k])
     leaving, largest = -1, _SMALLEST_PIVOT
     for k in range(size):
         if step[k] > largest and node.duals[k] <= reach * step[k]:

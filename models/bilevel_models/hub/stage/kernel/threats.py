@@ -12,6 +12,8 @@ left out on both sides: at such a price of capacity the carrier does not undercu
 
 import math
 
+from bilevel_core.plugin import tolerances
+
 from .carrier import is_at_cap
 from .records import (
     ONE_WAY,
@@ -200,7 +202,7 @@ def match_row(
                 single = max(single, ladder.rest[WORTH, i, ONE_WAY, level] / need)
         earned = (both - 2 * single) * node.point[2 * n + i]
         earned += single * (node.point[2 * i] + node.point[2 * i + 1])
-        if 1 - earned > 1e-6 * both:
+        if 1 - earned > tolerances.LP_MARGIN * both:
             clear(row)
             _set_trips(row, i, 1.0, single / both)
             row[len(row) - 1] = 1 / both

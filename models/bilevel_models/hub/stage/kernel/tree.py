@@ -5,6 +5,8 @@ The search dives from a node until the dive is closed, then takes up the best wa
 
 import math
 
+from bilevel_core.plugin import tolerances
+
 from .branching import NOTHING, any_branch, fractional_branch, restrict, structural_branch
 from .carrier import is_undercut, tie_width, usable_capacity
 from .records import (
@@ -28,7 +30,7 @@ from .threats import add_threat, match_row, narrow_spans, tabulate, threat_row, 
 # The entries of `Tree.cursor`.
 SCENARIO, DEPTH, NODES = 0, 1, 2
 # Losses this close, relatively, are equal.
-PRECISION = 1e-9
+PRECISION = tolerances.ZERO
 # With this many nodes waiting the search goes depth first, which needs no more memory.
 _BEST_FIRST_LIMIT = 1000
 
@@ -189,7 +191,7 @@ def _relax(
     for v in range(len(cost)):
         row[v] = cost[v]
     bound = least(node, node.duals, row)
-    if dot(cost, node.point) - bound > 1e-6 * (1 + abs(bound)):
+    if dot(cost, node.point) - bound > tolerances.LP_MARGIN * (1 + abs(bound)):
         restart(node, cost)  # rounding has spoilt the inverse
     return scenario.offset + bound
 
@@ -209,7 +211,7 @@ def _round(
     loss = 0.0
     for way in range(len(demand)):
         inside = min(max(node.point[way], node.low[way]), node.high[way])
-        trains = math.floor(demand[way] - inside + 1e-6)
+        trains = math.floor(demand[way] - inside + tolerances.SOLVER_INTEGRALITY)
         rest[way] = demand[way] - trains
         loss -= railway.cost[way] * trains
     loss -= saving_bound(railway, demand, rest, tree.row)
