@@ -111,7 +111,7 @@ class Weighed:
 def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[Step]) -> Weighed:
     """The best checked point beats every proof, and rational arithmetic beats floating point.
 
-    Once a proof has turned out wrong, no other counts unless it is confirmed. A method that the
+    Once the first proof has turned out wrong, no other counts unless it is confirmed. A method that the
     user has `named` is never credited with another's proof.
     """
     best = functools.reduce(_better, opinions).checked
@@ -142,7 +142,7 @@ def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[S
     if own and lead not in own:
         lead = max(own, key=lambda one: one.solution.bound)
         found = Weighed(verdicts[lead], lead, [], wrong)
-    if not own or (wrong and found.agreeing and not found.confirmed):
+    if not own or (opinions[0] in wrong and found.agreeing and not found.confirmed):
         doubt = f"the proof by {wrong[0].name} was contradicted, and no other is confirmed"
         return Weighed(judge(problem, Solution(), best, [doubt], gap), opinions[0], [], wrong)
     return found
