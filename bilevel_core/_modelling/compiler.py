@@ -156,9 +156,10 @@ def _columns(
         if variable.fixed:
             if variable.value is None:
                 raise InputError(f"'{name}' is fixed and has no value")
-            lower = upper = _fixed_value(name, variable.value, lower, upper, whole=step == 1)
+            _check_fixed(name, variable.value, lower, upper, whole=step == 1)
+            lower = upper = variable.value
         bounds.append((lower, upper))
-        integer.append(step == 1)
+        integer.append(step == 1 and not (variable.fixed and variable.value % 1))
     names = [item.name for item in variables]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -173,15 +174,14 @@ def _columns(
     return columns.changed(hidden=hidden, **placed), bound_rows
 
 
-def _fixed_value(name: str, value: float, lower: float, upper: float, whole: bool) -> float:
-    """A value that an earlier solve left a little off is taken as meant."""
+def _check_fixed(name: str, value: float, lower: float, upper: float, whole: bool) -> None:
+    """A value that an earlier solve left a little off is let through."""
     meant = float(np.clip(round(value) if whole and np.isfinite(value) else value, lower, upper))
     if not abs(value - meant) <= FEASIBILITY + ROUND_OFF * abs(meant) or (whole and meant % 1):
         kind = "a whole number" if whole else "a number"
         raise InputError(
             f"'{name}' is fixed at {value:.12g}, but must be {kind} from {lower:g} to {upper:g}"
         )
-    return meant
 
 
 def _placed(items: list[Item], inventory: Inventory) -> dict[str, Any]:

@@ -111,8 +111,8 @@ class Weighed:
 def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[Step]) -> Weighed:
     """The best checked point beats every proof, and rational arithmetic beats floating point.
 
-    Once the first proof has turned out wrong, no other counts unless it is confirmed. A method that the
-    user has `named` is never credited with another's proof.
+    Once the first proof has turned out wrong, no other counts unless it is confirmed. A method that
+    the user has `named` is never credited with another's proof.
     """
     best = functools.reduce(_better, opinions).checked
     verdicts = {one: judge(problem, one.solution, best, one.caveats, gap) for one in opinions}

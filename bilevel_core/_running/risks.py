@@ -7,7 +7,7 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.doubts import greatest, nearly_tied, spreads
-from bilevel_core._tolerances import DATA_ROUND_OFF, NEAR_TIE, RARE, WIDE, WIDEST_COSTS
+from bilevel_core._tolerances import DATA_ROUND_OFF, MOST_STEPS, NEAR_TIE, RARE, WIDE, WIDEST_COSTS
 
 _LOOKED_AT = 20
 """Scenarios."""
@@ -39,11 +39,17 @@ def is_risky(problem: Problem, context: Context) -> bool:
     sides = np.concatenate([rows.lower, rows.upper, constants.value])
     of_side = np.concatenate([np.tile(np.arange(len(rows)), 2), constants.row])[np.isfinite(sides)]
     sides, bounds = sides[np.isfinite(sides)], np.append(columns.lower, columns.upper)
-    reach = np.abs(sides) * greatest(lines.row, 1 / np.abs(lines.value), terms.count)[of_side]
+    finest = greatest(lines.row, 1 / np.abs(lines.value), terms.count)
+    reach = np.abs(sides) * finest[of_side]
     sizes = np.append(reach, np.abs(bounds[np.isfinite(bounds)]))
     plain = lines.where(lines.factor == NONE)
+    extent = np.maximum(-columns.lower, columns.upper)
+    farthest = lines.magnitude(
+        np.where(np.isinf(extent), 1.0, extent), np.ones(len(problem.formulas))
+    )
     return bool(
         has_big_ms(lines)
+        or (farthest * finest >= MOST_STEPS).any()
         or ((sizes >= 10 * WIDE) | ((sizes > 0) & (sizes < 1 / WIDE))).any()
         or nearly_tied(plain.row, plain.value, terms.count, NEAR_TIE).any()
         or _nearly_round(np.concatenate([plain.value, rows.lower, rows.upper, bounds])).any()

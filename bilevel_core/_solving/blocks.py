@@ -13,10 +13,12 @@ from bilevel_core._solving.lockstep import lockstep_optima
 from bilevel_core._solving.programs import Solve
 from bilevel_core._solving.rational.solver import MOST_WORK, RATIONAL, solve_exactly
 from bilevel_core._solving.rational.tableau import Budget
+from bilevel_core._solving.refinement import refined
 from bilevel_core._solving.retries import STOPS
 from bilevel_core._tolerances import CLEARLY_VIOLATED, DATA_ROUND_OFF, ZERO
 
 _MOST_CURVED = 150
+_MOST_CELLS = 30_000
 _FEW_BLOCKS, _FEW_ENTRIES, _LITTLE_WORK = 8, 400, 1e4
 """Up to these, rational arithmetic is about as quick as calling a solver."""
 
@@ -54,7 +56,9 @@ def solve_blocks(
     """The blocks share no row or column, and `of_column` and `of_row` say whose each is.
 
     Rational arithmetic takes them if they are few and small, and otherwise those that floating
-    point leaves in doubt. `noise` and `give` are how far the costs and the rows' sides may be off.
+    point leaves in doubt; large linear ones are refined instead.
+
+    `noise` and `give` are how far the costs and the rows' sides may be off.
     A multiplier that the noise could make 0 comes back as 0.
     """
     labels, block = np.unique(np.append(of_column, of_row), return_inverse=True)
@@ -66,7 +70,7 @@ def solve_blocks(
         for index in np.flatnonzero(chosen):
             rows, columns = in_row == index, in_column == index
             part = program if len(labels) == 1 else program.part(rows, columns)
-            if not RATIONAL.takes(part):
+            if rows.sum() * columns.sum() > _MOST_CELLS or not RATIONAL.takes(part):
                 return False
             found = solve_exactly(part, budget, noises[columns], gives[rows])
             if found.stopped:
@@ -84,12 +88,29 @@ def solve_blocks(
     )
     blocks = _in_floating_point(widened, of_column, of_row, solve)
     doubts = Doubts(program, in_column, in_row, len(labels))
-    doubted = doubts.beforehand() | doubts.about_point(blocks.values, gives)
-    doubted |= doubts.about_multipliers(blocks.values, blocks.duals, blocks.reduced_costs, noises)
-    at_a_limit = [label for label, why in blocks.failures.items() if why in STOPS]
-    if not (program.objective_products or program.row_products):
-        solved_exactly(doubted & ~np.isin(labels, at_a_limit), Budget(MOST_WORK / 2), blocks)
+    multipliers = blocks.values, blocks.duals, blocks.reduced_costs, noises
+    ties, unclear = doubts.about_multipliers(*multipliers)
+    doubted = unclear | doubts.beforehand() | doubts.about_point(blocks.values, gives)
+    doubted &= ~np.isin(labels, [label for label, why in blocks.failures.items() if why in STOPS])
+    linear = not (program.objective_products or program.row_products)
+    if linear and not solved_exactly(doubted, Budget(MOST_WORK / 2), blocks):
+        unclear[in_column[blocks.exact]] = False
+        _refine(program, unclear[in_row], unclear[in_column], solve, blocks)
+        ties = doubts.about_multipliers(*multipliers)[0]
+    floating = ~np.isin(block, in_column[blocks.exact])
+    of_columns, of_rows = np.split(ties & floating, [len(of_column)])
+    blocks.reduced_costs[of_columns], blocks.duals[of_rows] = 0, 0
     return blocks
+
+
+def _refine(program: Program, rows: Bools, columns: Bools, solve: Solve, blocks: Blocks) -> None:
+    if not rows.any():
+        return
+    part = program.part(rows, columns)
+    found = refined(part, blocks.duals[rows], blocks.reduced_costs[columns], solve)
+    if found.values is not None and found.duals is not None and found.reduced_costs is not None:
+        blocks.values[columns], blocks.reduced_costs[columns] = found.values, found.reduced_costs
+        blocks.duals[rows] = found.duals
 
 
 def _put(blocks: Blocks, label: int, rows: Bools, columns: Bools, found: Solution) -> None:

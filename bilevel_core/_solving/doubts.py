@@ -8,6 +8,7 @@ from bilevel_core._tolerances import (
     DATA_ROUND_OFF,
     LAST_PLACES,
     ROUND_OFF,
+    SHORT_ROUND_OFF,
     SOLVER_FEASIBILITY,
     SOLVER_INTEGRALITY,
     TIE,
@@ -78,36 +79,31 @@ class Doubts:
 
     def about_multipliers(
         self, point: Floats, duals: Floats, reduced_costs: Floats, noise: Floats
-    ) -> Bools:
-        """Sets those within the costs' noise to 0. The blocks in which one is near that limit, or
-        has the wrong sign, are returned.
+    ) -> tuple[Bools, Bools]:
+        """Which are ties, of the columns' and then the rows', and the linear blocks in which one
+        is near to being a tie or has the wrong sign. Only the costs in the basis spread their noise.
         """
-        program = self._program
-        largest = greatest(self._of_column, np.abs(program.cost), self._count)
-        level = np.maximum(greatest(self._of_column, noise, self._count), ROUND_OFF * largest)
+        program, block = self._program, np.append(self._of_column, self._of_row)
+        reach = np.append(np.ones(len(point)), greatest(self._row, self._entry, len(duals)))
+        multipliers = np.append(reduced_costs, duals)
+        size = np.nan_to_num(np.abs(multipliers) * reach)
+        largest = greatest(self._of_row, size[len(point) :], self._count)[block]
+        spread = greatest(self._of_column, noise * (size[: len(point)] <= noise), self._count)[
+            block
+        ]
+        level = spread + np.pad(noise, (0, len(duals))) + SHORT_ROUND_OFF * largest
         if program.objective_products or program.row_products:
             level = np.maximum(level, TIE)
-        reach = greatest(self._row, self._entry, len(duals))
-        doubted = np.zeros(self._count, bool)
-        for block, multipliers, scale, value, lower, upper in (
-            (self._of_column, reduced_costs, 1.0, point, program.lower, program.upper),
-            (
-                self._of_row,
-                duals,
-                reach,
-                program.matrix @ point,
-                program.row_lower,
-                program.row_upper,
-            ),
-        ):
-            size = np.abs(multipliers) * scale
-            away = np.abs(np.where(multipliers > 0, lower, upper) - value)
-            unclear = (size <= 2 * level[block]) | (away > ZERO * (scale + np.abs(value)))
-            doubted |= self._any(
-                block, unclear & (size > DATA_ROUND_OFF * largest[block]) & (lower < upper)
-            )
-            multipliers[size <= level[block]] = 0
-        return doubted & ~self._any(self._of_column, program.integer)
+        value = np.append(point, program.matrix @ point)
+        lower, upper = (
+            np.append(program.lower, program.row_lower),
+            np.append(program.upper, program.row_upper),
+        )
+        away = np.abs(np.where(multipliers > 0, lower, upper) - value)
+        unclear = (size <= 2 * level) | (away > ZERO * (reach + np.abs(value)))
+        unclear &= (size > LAST_PLACES * largest) & (lower < upper)
+        ties = (size <= level) & ~np.isnan(multipliers)
+        return ties, self._any(block, unclear) & ~self._any(self._of_column, program.integer)
 
     def _any(self, block: Ints, flagged: Bools) -> Bools:
         return np.bincount(block[flagged], minlength=self._count) > 0

@@ -61,7 +61,7 @@ class SafeSession(Session):
         if safe is found or found.bound - safe.bound <= ZERO * (1 + abs(found.bound)):
             return safe
         again = self._made_safe(self._solved_afresh())
-        return again if again.values is not None and again.bound > safe.bound else safe
+        return safe if again.stopped or again.infeasible else again
 
     def _solved_afresh(self) -> Solution:
         (lower, upper), (row_lower, row_upper) = self._box, self._sides

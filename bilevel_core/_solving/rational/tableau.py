@@ -180,7 +180,7 @@ class Tableau:
         new[leaving] = 1 / pivot
         touched = [row for row in self.rows.values() if entering in row]
         bits = pivot.numerator.bit_length() + pivot.denominator.bit_length()
-        self._budget.spend((2 + len(touched)) * len(new) * (1 + bits / _BITS_PER_UNIT_OF_WORK))
+        self._budget.spend((2 + len(touched)) * len(new) * (1 + bits / _BITS_PER_UNIT_OF_WORK) ** 2)
         for row in touched:
             factor = row.pop(entering)
             for j, a in new.items():
