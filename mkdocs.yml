@@ -16,6 +16,7 @@ nav:
       - modelling.md
       - random-data.md
       - semantics.md
+      - guarantees.md
       - comparing.md
   - Plugins:
       - how-to/model.md
@@ -33,6 +34,7 @@ nav:
       - methods/strong-duality.md
       - methods/value-function.md
       - methods/branch-and-cut.md
+      - methods/decision-search.md
       - methods/monotone.md
       - methods/scenario-search.md
       - methods/scenario-milp.md

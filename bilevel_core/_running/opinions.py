@@ -88,10 +88,10 @@ def opinion_of(
 
 def _reaches(checked: Checked | str, solution: Solution) -> bool:
     """Whether a point that was checked before is as good as this proven optimum."""
-    if isinstance(checked, str):
+    if isinstance(checked, str) or np.isinf(checked.objective):
         return False
     apart = np.abs(checked.objective - np.array([solution.objective, solution.bound]))
-    return bool(apart.max() <= DATA_ROUND_OFF * abs(checked.objective) < np.inf)
+    return bool(apart.max() <= DATA_ROUND_OFF * abs(checked.objective))
 
 
 @dataclass(frozen=True, eq=False)

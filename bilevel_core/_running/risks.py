@@ -44,9 +44,7 @@ def is_risky(problem: Problem, context: Context) -> bool:
     sizes = np.append(reach, np.abs(bounds[np.isfinite(bounds)]))
     plain = lines.where(lines.factor == NONE)
     extent = np.maximum(-columns.lower, columns.upper)
-    farthest = lines.magnitude(
-        np.where(np.isinf(extent), 1.0, extent), np.ones(len(problem.formulas))
-    )
+    farthest = lines.changed(factor=NONE).magnitude(np.where(np.isinf(extent), 1.0, extent))
     return bool(
         has_big_ms(lines)
         or (farthest * finest >= MOST_STEPS).any()

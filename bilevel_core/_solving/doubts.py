@@ -81,7 +81,7 @@ class Doubts:
         self, point: Floats, duals: Floats, reduced_costs: Floats, noise: Floats
     ) -> tuple[Bools, Bools]:
         """Which are ties, of the columns' and then the rows', and the linear blocks in which one
-        is near to being a tie or has the wrong sign. Only the costs in the basis spread their noise.
+        is near to being a tie or has the wrong sign. Only the basic costs spread their noise.
         """
         program, block = self._program, np.append(self._of_column, self._of_row)
         reach = np.append(np.ones(len(point)), greatest(self._row, self._entry, len(duals)))

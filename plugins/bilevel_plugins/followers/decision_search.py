@@ -7,7 +7,6 @@ import numpy as np
 from bilevel_core.plugin import (
     NONE,
     Algorithm,
-    Bools,
     Context,
     Floats,
     Ints,
@@ -19,7 +18,13 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.shared.best_first import BestFirst
-from bilevel_plugins.shared.decisions import decisions_of, lists_decisions, why_no_decisions
+from bilevel_plugins.shared.decisions import (
+    decisions_of,
+    leaves_no_choice,
+    lists_decisions,
+    why_no_decisions,
+)
+from bilevel_plugins.shared.scenarios.listed import is_decided
 
 
 class DecisionSearch(Algorithm):
@@ -43,12 +48,12 @@ class DecisionSearch(Algorithm):
     uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if problem.uncertainty is not None and _is_fixed(problem, ~problem.columns.recourse):
+        if problem.uncertainty is not None and is_decided(problem):
             return "the first stage is fixed"
         return why_no_decisions(problem)
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
-        if _is_fixed(problem, np.ones(len(problem.columns), bool)):
+        if leaves_no_choice(problem):
             return None
         if (context.rational or problem.semantics == "pessimistic") and lists_decisions(problem):
             return None
@@ -56,11 +61,6 @@ class DecisionSearch(Algorithm):
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         return _Search(problem, context).run()
-
-
-def _is_fixed(problem: Problem, among: Bools) -> bool:
-    columns = problem.columns
-    return not (among & ~columns.followed & (columns.lower < columns.upper)).any()
 
 
 class _Search:

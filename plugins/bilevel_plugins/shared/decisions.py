@@ -71,3 +71,10 @@ def lists_decisions(problem: Problem) -> bool:
         costs.products or problem.rows.terms.products
     )
     return awkward and why_no_decisions(problem) is None and decisions_of(problem).count <= _FEW
+
+
+def leaves_no_choice(problem: Problem) -> bool:
+    """Whether only replies are left to find, as when a decision is evaluated."""
+    columns = problem.columns
+    fixed = not (~columns.followed & (columns.lower < columns.upper)).any()
+    return fixed and len(problem.scenarios or ()) <= 1 and why_no_decisions(problem) is None

@@ -63,7 +63,7 @@ def test_costs_beyond_precision_are_proven_only_in_rational_arithmetic():
     m.loss = pyo.Objective(expr=1e15 * m.v[0] - m.v[1])
     result = bl.solve(m)
     assert (result.status, result.bound, result.solver) == ("optimal", -1, "rational arithmetic")
-    m.loss.expr += m.v[0] ** 2
+    m.loss.expr += m.v[0] * m.v[1]
     result = bl.solve(m)
     assert (result.status, result.bound) == ("feasible", None)
 

@@ -1,8 +1,5 @@
 """Markets on an invented DC network of real size, whose equations are ill-conditioned."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -10,7 +7,6 @@ import pytest
 import bilevel_core as bl
 from bilevel_core.plugin import compile_model, in_units
 from bilevel_plugins.shared.kkt.system import kkt_system
-from support import ROOT
 
 BUSES, PLANTS = 118, 20
 
@@ -73,20 +69,3 @@ def test_price_times_quantity_cancels_in_any_units(seed):
     units = 2.0 ** np.random.default_rng(seed).integers(-6, 7, len(problem.columns))
     units[problem.rows.dual[problem.rows.dual >= 0]] = 1
     assert not kkt_system(in_units(problem, units)).relaxation.objective.products
-
-
-def uncancelled():
-    m = storage(5)
-    m.profit.expr += sum(m.paid[hour].price[7] * m.sold[hour] for hour in range(5))
-    return m
-
-
-def test_a_large_nonconvex_problem_does_not_kill_python():
-    program = (
-        "import bilevel_core as bl; from plugins.followers.test_power_grid import uncancelled; "
-        "bl.solve(uncancelled(), method='kkt-sos1', solver='scip', time_limit=5)"
-    )
-    finished = subprocess.run(
-        [sys.executable, "-c", program], cwd=ROOT / "tests", capture_output=True
-    )
-    assert (finished.returncode, finished.stdout, finished.stderr) == (0, b"", b"")

@@ -23,7 +23,7 @@ from bilevel_plugins.shared.adversaries import (
     why_no_adversaries,
     with_adversaries,
 )
-from bilevel_plugins.shared.decisions import lists_decisions
+from bilevel_plugins.shared.decisions import leaves_no_choice, lists_decisions
 
 _LARGEST_PENALTY = tolerances.LARGEST_BIG_M / 10
 
@@ -52,6 +52,8 @@ class WorstReplies(Reformulation):
         return why_no_adversaries(problem)
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
+        if context.options.method == "auto" and leaves_no_choice(problem):
+            return "the leader has nothing left to decide"
         if context.options.method != "auto" or not lists_decisions(problem):
             return None
         if context.rational:
