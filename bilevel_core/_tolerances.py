@@ -94,3 +94,9 @@ RARE: Final = 1e-5
 """And one on a scenario of a lower probability."""
 WIDEST_COSTS: Final = 1e12
 """No floating-point proof counts where an objective's coefficients span more than this."""
+
+
+def least_mass(level: float) -> float:
+    """The probability that reaches a level. The tolerance shrinks towards 0 and 1."""
+    distance = min(level, 1 - level)
+    return level - min(PROBABILITY_TOLERANCE, 1e-4 * distance if distance > 0 else 1.0)

@@ -70,6 +70,8 @@ def evaluate(
     """The objective of the leader's decision `at`, which maps variable names to values."""
     loaded = load(source, merged(overrides, options), aux)
     problem = without_declared_bounds(loaded.problem).fixing(_decision(loaded.problem, at))
+    if loaded.options.method == "auto":
+        problem = replace(problem, replies=None)
     finished = _solved(replace(loaded, problem=problem))
     result = finished.result
     if result.status == "infeasible":

@@ -12,7 +12,7 @@ import numpy as np
 
 from bilevel_core._errors import BilevelError, SolverError
 from bilevel_core._evaluation.early_replies import NoWorstReply, early_replies, worst_early_reply
-from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, tidied
+from bilevel_core._evaluation.feasibility import columns_hold, is_data, rows_hold, tidied
 from bilevel_core._evaluation.losses import fresh_outcomes
 from bilevel_core._evaluation.outcomes import Outcomes, outcomes
 from bilevel_core._evaluation.recourse import best_recourse, solved_recourse, steerable
@@ -30,7 +30,7 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._form.units import in_units, natural_units
 from bilevel_core._planning.context import Context
-from bilevel_core._tolerances import PROBABILITY_TOLERANCE, REFUTED, ROUND_OFF, SAME_LOSS, ZERO
+from bilevel_core._tolerances import DATA_ROUND_OFF, SAME_LOSS, least_mass
 
 _TRIAL = 40
 _SECONDS_TO_REPLAN = 2.0
@@ -130,6 +130,7 @@ def check_first_stage(problem: Problem, solution: Solution, context: Context) ->
     units = natural_units(problem) if certain and len(problem.followers) else None
     if units is None:
         return _first_stage_settled(problem, solution.values, context)
+    units = np.where(is_data(solution.values) & ~problem.columns.followed, 1.0, units)
     values = units * _first_stage_settled(
         in_units(problem, units), solution.values / units, context
     )
@@ -169,13 +170,21 @@ def _require(problem: Problem, outside: np.ndarray) -> None:
         raise CheckFailed(f"'{name}' is outside its bounds or domain")
 
 
+def _same_loss(problem: Problem, loss: float) -> float:
+    """How far a loss may be off by a solver's tolerance. A constant adds only its last places."""
+    varying = min(abs(loss), abs(loss - problem.objective.constant[0]))
+    return float(
+        SAME_LOSS * (varying + min(1.0, problem.objective.scale[0])) + DATA_ROUND_OFF * abs(loss)
+    )
+
+
 def _planned(
     problem: Problem, values: Floats, data: Floats, wanted: float, context: Context
 ) -> Outcomes:
     """Tries the plan in `values` everywhere, and solves afresh where it loses more than wanted."""
     plans = np.tile(values[problem.columns.recourse], (len(data), 1))
     found = outcomes(problem, values, plans, data, context)
-    short = np.flatnonzero(~(found.losses <= wanted + SAME_LOSS * abs(wanted)))
+    short = np.flatnonzero(~(found.losses <= wanted + _same_loss(problem, wanted)))
     if not np.isfinite(wanted):
         short = np.arange(len(data))
     if len(short) and plans.size:
@@ -191,7 +200,7 @@ def _check_monotone(
     problem: Problem, values: Floats, solution: Solution, context: Context
 ) -> Checked:
     data, columns = favourable_scenarios(problem), problem.columns
-    proven = solution.objective - solution.bound <= ZERO * abs(solution.objective) < np.inf
+    proven = solution.objective - solution.bound <= _same_loss(problem, solution.objective) < np.inf
     if np.isnan(values[columns.recourse & ~columns.followed]).any() or not proven:
         values = values.copy()
         values[columns.recourse] = solved_recourse(problem, values, data[:1], context).plans[0]
@@ -201,7 +210,7 @@ def _check_monotone(
     loss = float(losses[0])
     if loss == np.inf:
         raise CheckFailed(critical.failure or "the quantile's scenario has no feasible recourse")
-    margin = SAME_LOSS * (abs(loss) + problem.objective.scale[0])
+    margin = _same_loss(problem, loss)
 
     def refute(better: Floats, worse: Floats) -> None:
         raise NotMonotone(
@@ -217,8 +226,12 @@ def _check_monotone(
         # A model's evaluator may take long to load, which only a table repays.
         plain = problem if len(beyond) > _TRIAL else replace(problem, evaluator=None)
         others = fresh_outcomes(plain, given, beyond, context).losses
-        if others.min() < critical.losses[0] - REFUTED / SAME_LOSS * margin:
-            refute(beyond[np.argmin(others)], data[0])
+        lowest, level = beyond[[np.argmin(others)]], critical.losses[0] - margin
+        if (
+            others.min() < level
+            and _planned(problem, given, lowest, np.inf, context).losses[0] < level
+        ):
+            refute(lowest[0], data[0])
     return Checked(values, loss, data[0])
 
 
@@ -236,7 +249,7 @@ def _with_best_plans(problem: Problem, values: Floats, found: Outcomes, context:
         best = best_recourse(problem, values, scenarios.values[due], context)
         found.losses[due[best.endless]] = -np.inf
         with np.errstate(invalid="ignore"):
-            gains = best.losses + ROUND_OFF * np.abs(best.losses) < found.losses[due]
+            gains = best.losses + DATA_ROUND_OFF * np.abs(best.losses) < found.losses[due]
         if gains.any():
             again = outcomes(
                 problem, values, best.plans[gains], scenarios.values[due[gains]], context
@@ -271,7 +284,7 @@ def _check_scenarios(
         found = _planned(problem, values, data, wanted, context)
     for chance, holds in zip(problem.chances, found.chances_hold.T, strict=True):
         share = probabilities @ holds
-        if share < chance.level - PROBABILITY_TOLERANCE or (chance.level == 1 and not holds.all()):
+        if share < least_mass(chance.level) or (chance.level == 1 and not holds.all()):
             raise CheckFailed(f"'{chance.name}' holds with probability {share:.12g} only")
     steered, own = steerable(problem).any(), problem.columns.recourse & ~problem.columns.followed
     replan = solution.recourse is not None and not solution.best_plans
@@ -286,6 +299,6 @@ def _check_scenarios(
         raise Endless("the recourse lowers the loss without end")
     level = quantile(losses, probabilities, problem.criterion.alpha)
     result = Checked(values, objective, data[np.argmax(losses == level)], found.plans)
-    if replan and steered and objective - solution.bound > SAME_LOSS * abs(objective):
+    if replan and steered and objective - solution.bound > _same_loss(problem, objective):
         return _with_best_steering(problem, result, context)
     return result

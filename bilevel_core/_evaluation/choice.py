@@ -5,16 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, sides_round_off
-from bilevel_core._evaluation.reply_sets import ReplySets, at_decision, in_force
+from bilevel_core._evaluation.reply_sets import ReplySets, at_decision, in_force, in_steps
 from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, sums
 from bilevel_core._form.problem import Problem
-from bilevel_core._form.program import Program, hessian
 from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.blocks import Blocks, solve_blocks
 from bilevel_core._solving.retries import TROUBLE
-from bilevel_core._tolerances import DATA_ROUND_OFF, ZERO
+from bilevel_core._tolerances import DATA_ROUND_OFF, STRICT, ZERO
 
 _ALLOWANCES = (0.5, 0.0, 0.0, 0.0)
 """After each try, the share of what its reply earned that the next one may spend."""
@@ -40,12 +39,12 @@ class Choice:
         self.coupling = in_force(rows.take(coupling), point)
         self.of_column, self.found = block(sets.columns), sets.found.copy()
         self._of_follower = np.maximum(problem.followers.scenario, 0)
-        curved = (problem.followers.objective, self.coupling.terms)
-        self.linear = not (
-            sets.rows.terms.products
-            or any(self.over_replies(terms.products).products for terms in curved)
-        )
-        self._stepped = np.isin(sets.columns.owner, sets.caps.owner) & self.linear
+        costs = self.over_replies(problem.followers.objective.products)
+        self.linear = not (sets.rows.terms.products or costs.products)
+        self._stepped = np.isin(sets.columns.owner, sets.caps.owner)
+        # Beyond a vertex, a continuous column meets its rows and its cap only as a solver does.
+        sliding = sets.caps.terms.products.holds(~sets.columns.integer)
+        self._leeway = STRICT * sliding * sets.caps.terms.products.scale
 
     def over_replies(self, terms: Terms) -> Terms:
         return at_decision(terms, self._point, self._followed).merged()
@@ -62,14 +61,13 @@ class Choice:
         rows = sets.rows.changed(
             lower=sets.rows.lower - sets.give, upper=sets.rows.upper + sets.give
         )
-        fine[self._of_follower[rows.owner[~rows_hold(rows, replies)]]] = False
+        fine[
+            self._of_follower[rows.owner[~rows_hold(rows, replies, integer=sets.columns.integer)]]
+        ] = False
         fine[self.of_column[~columns_hold(sets.columns, replies)]] = False
         fine[block(self.coupling)[~self.hold(self.coupling, replies)]] = False
-        if self.linear:
-            excess, earned = self._excess(replies - self.found)
-            fine[self._of_follower[sets.caps.owner[~(excess <= earned)]]] = False
-        else:
-            fine[self._of_follower[sets.caps.owner[~rows_hold(sets.caps, replies)]]] = False
+        excess, earned = self._excess(replies - self.found)
+        fine[self._of_follower[sets.caps.owner[~(excess <= earned)]]] = False
         return fine
 
     def minimise(
@@ -107,7 +105,8 @@ class Choice:
         """By cap, what a step from the optimum costs, and how much of that may be noise."""
         sets = self._sets
         earned = sums(sets.columns.owner, sets.noise * np.abs(step), len(self._of_follower))
-        return sets.caps.terms.at(step), earned[sets.caps.owner]
+        cost = in_steps(sets.caps.terms, np.nan_to_num(self.found))
+        return cost.at(step), earned[sets.caps.owner] + self._leeway
 
     def _steps(
         self,
@@ -126,39 +125,41 @@ class Choice:
             of_row = np.append(of_row, block(self.coupling))
             leaders = sides_round_off(self.coupling, self._point, ~self._followed, self._integer)
             give = np.append(give, leaders)
-        program = Problem(sets.columns, rows, aims.summed_into(0, 1)).program()
+        columns, aim = sets.columns, aims.summed_into(0, 1)
         if self._stepped.any():
-            program, give = self._from_anchor(program, give, rows, anchor, allowance)
+            columns, rows, give = self._from_anchor(rows, give, anchor, allowance)
+            aim = in_steps(aim, anchor)
+        program = Problem(columns, rows, aim).program()
         chosen, kept = within[self.of_column], within[of_row]
         part = program if chosen.all() and kept.all() else program.part(kept, chosen)
         blocks = solve_blocks(
-            part, self.of_column[chosen], of_row[kept], context.solve, give=give[kept]
+            part,
+            self.of_column[chosen],
+            of_row[kept],
+            context.solve,
+            give=give[kept],
+            seconds=context.remaining,
         )
         values, exact = np.full(len(chosen), np.nan), np.zeros(len(chosen), bool)
         values[chosen], exact[chosen] = blocks.values, blocks.exact
         return replace(blocks, values=values, exact=exact)
 
     def _from_anchor(
-        self, program: Program, give: Floats, rows: Rows, anchor: Floats, allowance: Floats
-    ) -> tuple[Program, Floats]:
+        self, rows: Rows, give: Floats, anchor: Floats, allowance: Floats
+    ) -> tuple[Columns, Rows, Floats]:
         """A follower's row that is tight at the anchor becomes exactly so: no room is left."""
-        sets, activity = self._sets, program.matrix @ anchor
-        below, above = program.row_lower - activity, program.row_upper - activity
-        own = np.isin(rows.owner, sets.caps.owner)
-        sliding = rows.terms.holds(~sets.columns.integer)
-        near = np.where(
-            sliding, give + DATA_ROUND_OFF * (abs(program.matrix) @ np.abs(anchor)), 0.0
-        )
+        sets, columns, activity = self._sets, self._sets.columns, rows.terms.at(anchor)
+        below, above = rows.lower - activity, rows.upper - activity
+        own, sliding = np.isin(rows.owner, sets.caps.owner), rows.terms.holds(~columns.integer)
+        near = np.where(sliding, give + DATA_ROUND_OFF * rows.terms.magnitude(anchor), 0.0)
         at_lower, at_upper = own & (below >= -near), own & (above <= near)
         equal = own & (rows.lower == rows.upper)
         below[at_lower | equal], above[at_upper | equal] = 0.0, 0.0
         above[len(sets.rows) + np.arange(len(allowance))] = allowance
-        lower = np.where(self._stepped, np.minimum(program.lower - anchor, 0), program.lower)
-        upper = np.where(self._stepped, np.maximum(program.upper - anchor, 0), program.upper)
-        cost = program.cost
-        if program.objective_products:
-            cost = cost + hessian(program.objective_products, len(cost)) @ anchor
-        stepped = replace(
-            program, cost=cost, row_lower=below, row_upper=above, lower=lower, upper=upper
+        lower = np.where(self._stepped, np.minimum(columns.lower - anchor, 0), columns.lower)
+        upper = np.where(self._stepped, np.maximum(columns.upper - anchor, 0), columns.upper)
+        return (
+            columns.changed(lower=lower, upper=upper),
+            rows.changed(terms=in_steps(rows.terms, anchor), lower=below, upper=above),
+            np.where((at_lower | at_upper) & sliding, 0.0, give),
         )
-        return stepped, np.where((at_lower | at_upper) & sliding, 0.0, give)

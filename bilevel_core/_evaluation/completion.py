@@ -29,14 +29,16 @@ def completed(problem: Problem, values: Floats, context: Context) -> Solution:
     columns, rows = problem.columns.changed(scenario=NONE), problem.rows.changed(scenario=NONE)
     followers = problem.followers.changed(scenario=NONE)
     problem = replace(problem, columns=columns, rows=rows, followers=followers)
-    free = np.isnan(values) & ~columns.followed
+    free, deadline = np.isnan(values) & ~columns.followed, context.deadline
     values = np.where(columns.followed, np.nan, values)
     known = rows.take(~rows.terms.holds(np.isnan(values)))
     if not rows_hold(known, values, integer=columns.integer).all():
         return Solution(bound=np.inf)
     try:
         if free.any() and problem.semantics == "pessimistic":
-            found = _against_worst_replies(problem, values, free, careful(context))
+            found = _against_worst_replies(
+                problem, values, free, replace(careful(context), deadline=deadline)
+            )
             if found.values is None:
                 return found
             values = found.values
@@ -45,9 +47,9 @@ def completed(problem: Problem, values: Floats, context: Context) -> Solution:
             owner = np.where(free, len(problem.followers), columns.owner)
             followers = problem.followers + Followers.of(["the leader"])
             problem = replace(problem, columns=columns.changed(owner=owner), followers=followers)
-        settled = settle(problem, values, problem.objective, context)
+        settled = settle(problem, values, problem.objective, context, deadline=deadline)
     except SolverError as error:
-        return Solution(stopped=f"{TROUBLE}: {error}")
+        return Solution(stopped=f"{TROUBLE}: {error}" if context.remaining else "time limit")
     if settled.failures:
         return Solution(unbounded=True) if settled.endless else Solution(bound=np.inf)
     point = settled.point

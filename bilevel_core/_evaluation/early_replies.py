@@ -19,7 +19,7 @@ from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.uncertainty import Uncertainty
 from bilevel_core._planning.context import Context
-from bilevel_core._tolerances import FEASIBILITY, PROBABILITY_TOLERANCE
+from bilevel_core._tolerances import FEASIBILITY, least_mass
 
 
 class NoWorstReply(Exception):
@@ -91,7 +91,7 @@ def _worst(
     data, weights = drawn.values[~lost], drawn.probabilities[~lost]
     loss = loss + Terms.of(1, 0, factor=width - 1)
     # The quantile is at least φ where more than 1 - α of the probability loses that much.
-    needed = 1 - criterion.alpha - drawn.probabilities[lost].sum() + 2 * PROBABILITY_TOLERANCE
+    needed = 1 + criterion.alpha - 2 * least_mass(criterion.alpha) - drawn.probabilities[lost].sum()
     if needed <= 0 or (lost.any() and criterion.name != "quantile"):
         found = context.solve(optimal.program())
     elif criterion.name == "cvar" and criterion.alpha < 1:

@@ -10,13 +10,19 @@ from bilevel_core._tolerances import FEASIBILITY, LAST_PLACES, ROUND_OFF, ZERO
 _UNDER_A_UNIT = 0.5
 
 
+def is_data(values: Floats) -> Bools:
+    """Whole units or whole cents, which a solver's round-off has not touched."""
+    exact: Bools = (np.round(100 * values) / 100 == values) | (values == np.round(values))
+    return exact
+
+
 def rows_hold(
     rows: Rows, points: Floats, factors: Floats | None = None, integer: Bools | None = None
 ) -> Bools:
     """For one point, or each row of a matrix of points. A row with a NaN does not hold.
 
     `integer` marks the columns whose values are exactly whole. If it is given, a row in which
-    every value is whole gets no tolerance, but for the last places of data that is not.
+    every value is data gets no tolerance, but for the last places of data that is not.
     """
     terms = rows.terms
     activity = terms.at(points, factors)
@@ -32,7 +38,7 @@ def rows_hold(
         sliding = np.ones(points.shape[-1], bool) if integer is None else ~integer
         near = ~holds & (excess <= _tolerances(terms, sliding, size))
         if near.any() and integer is not None:
-            near &= _any_in_row(terms, points != np.round(points))
+            near &= _any_in_row(terms, ~is_data(points))
         holds |= near
     switched = rows.switch != NONE
     holds[..., switched] |= points[..., rows.switch[switched]] == 0
@@ -63,7 +69,7 @@ def sides_round_off(rows: Rows, point: Floats, known: Bools, integer: Bools) -> 
     sides = np.abs(np.stack([rows.lower, rows.upper]))
     size: Floats = np.where(np.isinf(sides), 0.0, sides).max(axis=0)
     size += rows.terms.magnitude(np.where(known, point, integer))
-    computed = rows.terms.holds(known & (point != np.round(point)))
+    computed = rows.terms.holds(known & (~is_data(point)))
     return np.where(computed, ROUND_OFF * size, np.minimum(LAST_PLACES * size, _UNDER_A_UNIT))
 
 

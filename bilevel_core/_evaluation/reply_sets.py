@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core._errors import SolverError
-from bilevel_core._evaluation.feasibility import sides_round_off
+from bilevel_core._evaluation.feasibility import is_data, sides_round_off
 from bilevel_core._form.arrays import NONE, Bools, Floats, lookup, positions, sums, typical_size
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import hessian, is_convex
@@ -48,6 +48,15 @@ def at_decision(terms: Terms, point: Floats, followed: Bools) -> Terms:
     return terms.fixed(np.where(followed, np.nan, point)).renumbered(positions(followed))
 
 
+def in_steps(terms: Terms, anchor: Floats) -> Terms:
+    """How much each expression changes with a step from the anchor."""
+    varying = terms.where(terms.first != NONE)
+    if not varying.products:
+        return varying
+    lines, by = varying.products.gradient(np.ones(len(anchor), bool))
+    return (varying + lines.changed(value=lines.value * anchor[lines.first], first=by)).merged()
+
+
 def in_force(rows: Rows, point: Floats) -> Rows:
     """The rows that the leader's binaries have not switched off."""
     return rows.take(lookup(point, rows.switch, 1.0) != 0).changed(switch=NONE)
@@ -84,8 +93,15 @@ def reply_sets(problem: Problem, point: Floats, context: Context) -> ReplySets:
         by_value[costs.products.row] = True
     noise = _cost_noise(problem, point, objective, stated, by_value)
     program = Problem(columns, rows, total).program()
-    best = solve_blocks(program, columns.owner, rows.owner, context.solve, noise, give)
+    best = solve_blocks(
+        program, columns.owner, rows.owner, context.solve, noise, give, context.remaining
+    )
     failures = _failures(problem, best)
+    for name in dict.fromkeys(problem.followers.names[np.unique(columns.owner[best.unsure])]):
+        context._record.remarks.append(
+            f"the data of '{name}' are finer than a solver's tolerances, and it is too hard for "
+            "rational arithmetic: its reply is optimal within about 1e-9 of its objective"
+        )
     found = np.nan_to_num(best.values)
     for follower in _wrong_prices(problem, point, columns, rows, costs, unit, found, context):
         failures.setdefault(
@@ -93,8 +109,14 @@ def reply_sets(problem: Problem, point: Floats, context: Context) -> ReplySets:
         )
 
     by_value[columns.owner[np.isnan(best.reduced_costs)]] = True
-    allowance = sums(columns.owner, noise * (1 + np.abs(found)), count)
-    allowance += ZERO * costs.products.magnitude(found)
+    curved = (by_value & (np.bincount(costs.products.row, minlength=count) > 0))[columns.owner]
+    if (curved := curved & ~np.isnan(best.values)).any():
+        best.values[curved] = _refined(columns, rows, total, found, curved, context)
+        found = np.nan_to_num(best.values)
+        lines, by = costs.products.gradient(np.ones(len(columns), bool))
+        noise += DATA_ROUND_OFF * sums(by, np.abs(lines.value * found[lines.first]), len(columns))
+    widths = np.where(curved, 1.0, 1 + np.abs(found))
+    allowance = sums(columns.owner, noise * widths, count)
     capped = np.flatnonzero(by_value)
     limit = (costs.at(found) + allowance)[capped]
     caps = Rows.of("optimality", costs.take(capped), upper=limit, owner=capped)
@@ -108,6 +130,27 @@ def reply_sets(problem: Problem, point: Floats, context: Context) -> ReplySets:
     share *= np.bincount(costs.products.row, minlength=count) > 0
     give += share[tight.owner] * (tight.terms.scale + tight.terms.magnitude(found))
     return ReplySets(columns, tight, caps, allowance[capped], noise, give, best.values, failures)
+
+
+def _refined(
+    columns: Columns, rows: Rows, cost: Terms, found: Floats, chosen: Bools, context: Context
+) -> Floats:
+    """Solves again in steps from the optimum, where a square no longer dwarfs the differences."""
+    activity = rows.terms.at(found)
+    steps = Problem(
+        columns.changed(lower=columns.lower - found, upper=columns.upper - found),
+        rows.changed(
+            terms=in_steps(rows.terms, found),
+            lower=np.minimum(rows.lower - activity, 0),
+            upper=np.maximum(rows.upper - activity, 0),
+        ),
+        in_steps(cost, found),
+    )
+    own = np.isin(rows.owner, columns.owner[chosen])
+    better = solve_blocks(
+        steps.program().part(own, chosen), columns.owner[chosen], rows.owner[own], context.solve
+    )
+    return found[chosen] + np.nan_to_num(better.values)
 
 
 def _failures(problem: Problem, best: Blocks) -> dict[int, str]:
@@ -125,7 +168,7 @@ def _cost_noise(
 ) -> Floats:
     """By follower's column, from its own terms alone: a price that equals a cost is a tie."""
     columns = problem.columns
-    followed, sliding = columns.followed, ~columns.followed & ~columns.integer
+    followed, sliding = columns.followed, ~columns.followed & ~is_data(point)
     lines, by = objective.gradient(followed)
     priced = lines.touching(sliding)
     size = np.abs(lines.value * lookup(np.where(followed, 0.0, point), lines.first, 1.0))

@@ -41,15 +41,21 @@ def careful(context: Context, strict: bool = True) -> Context:
 
 
 def settle(
-    problem: Problem, point: Floats, losses: Terms, context: Context, keep_given: bool = False
+    problem: Problem,
+    point: Floats,
+    losses: Terms,
+    context: Context,
+    keep_given: bool = False,
+    deadline: float = np.inf,
 ) -> Settled:
     """Solves the followers of a problem without random data at the leader's values.
 
     `losses` has an expression per scenario, and no scenario shares a follower with another.
     With `keep_given`, a reply in `point` that is acceptable stays even if a better one exists.
-    Raises SolverError if nothing can tell whether there is a reply.
+    Raises SolverError if nothing can tell by the deadline whether there is a reply.
     """
     seconds, context = max(context.remaining, _SECONDS_TO_IMPROVE), careful(context)
+    context = replace(context, deadline=deadline)
     priced = bool((problem.rows.dual != NONE).any())
     if problem.semantics == "pessimistic" and priced:
         found = settle(*with_prices_as_replies(problem, point, context), losses, context)

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from bilevel_core._form.arrays import Floats
-from bilevel_core._tolerances import PROBABILITY_TOLERANCE
+from bilevel_core._tolerances import least_mass
 
 CriterionName = Literal["quantile", "expectation", "cvar"]
 
@@ -16,7 +16,7 @@ def quantile(losses: Floats, probabilities: Floats, alpha: float) -> float:
     if alpha == 1:
         return float(losses.max())  # certainty leaves out no scenario, however rare
     order = np.argsort(losses)
-    reached = np.searchsorted(np.cumsum(probabilities[order]), alpha - PROBABILITY_TOLERANCE)
+    reached = np.searchsorted(np.cumsum(probabilities[order]), least_mass(alpha))
     return float(losses[order[min(int(reached), len(order) - 1)]])
 
 
@@ -38,7 +38,7 @@ class Criterion:
         if self.alpha == 1 or not beyond.any():
             return level
         if level == -np.inf:
-            whole = probabilities[beyond].sum() >= 1 - self.alpha - PROBABILITY_TOLERANCE
+            whole = probabilities[beyond].sum() >= least_mass(1 - self.alpha)
             return (
                 float(np.average(losses[beyond], weights=probabilities[beyond])) if whole else level
             )

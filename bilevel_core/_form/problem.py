@@ -15,6 +15,7 @@ from bilevel_core._form.second_stage import SecondStage
 from bilevel_core._form.tables import Columns, Followers, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.uncertainty import Uncertainty
+from bilevel_core._tolerances import RARE
 
 Semantics = Literal["optimistic", "pessimistic"]
 
@@ -93,7 +94,8 @@ class Problem:
         """The same problem with these scenarios as the law of its random data."""
         if self.uncertainty is None:
             raise ValueError("the problem has no random data")
-        return replace(self, uncertainty=self.uncertainty.following(scenarios), start=None)
+        listed = replace(self, uncertainty=self.uncertainty.following(scenarios), start=None)
+        return with_reachable_levels(listed)
 
     @property
     def scenarios(self) -> Discrete | None:
@@ -150,3 +152,15 @@ class Problem:
             switch=rows.switch if (rows.switch != NONE).any() else None,
             start=self.start,
         )
+
+
+def with_reachable_levels(problem: Problem) -> Problem:
+    """Any one scenario reaches a level below the rarest, so that need not be lost in round-off."""
+    levels = [problem.criterion.alpha, *(chance.level for chance in problem.chances)]
+    if problem.scenarios is None or not min(levels) < RARE:
+        return problem
+    least, criterion = float(problem.scenarios.probabilities.min()) / 2, problem.criterion
+    if criterion.name == "quantile":
+        criterion = replace(criterion, alpha=max(criterion.alpha, least))
+    chances = tuple(replace(one, level=max(one.level, least)) for one in problem.chances)
+    return replace(problem, criterion=criterion, chances=chances)

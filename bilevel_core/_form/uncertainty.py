@@ -79,12 +79,15 @@ class Uncertainty:
                 uniform = qmc.Sobol(self.dimension, rng=generator).random(count)
         else:
             uniform = generator.random((count, self.dimension))
-        np.clip(uniform, _EDGE, 1 - _EDGE, out=uniform)
-        draws, start = {}, 0
+        return Discrete.equally_likely(self.transform(uniform))
+
+    def transform(self, uniform: Floats) -> Floats:
+        """The random data that each row of `dimension` uniform numbers stands for."""
+        uniform, draws, start = np.clip(uniform, _EDGE, 1 - _EDGE), {}, 0
         for law in self._laws:
             draws[law] = law.transform(uniform[:, start : start + law.dimension])
             start += law.dimension
-        return Discrete.equally_likely(self._assembled(draws, count))
+        return self._assembled(draws, len(uniform))
 
     def clipped(self, least: float) -> dict[str, float]:
         """By quantity, the share of its law that lies outside its bounds, if above `least`."""

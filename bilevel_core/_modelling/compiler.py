@@ -177,7 +177,11 @@ def _columns(
 def _check_fixed(name: str, value: float, lower: float, upper: float, whole: bool) -> None:
     """A value that an earlier solve left a little off is let through."""
     meant = float(np.clip(round(value) if whole and np.isfinite(value) else value, lower, upper))
-    if not abs(value - meant) <= FEASIBILITY + ROUND_OFF * abs(meant) or (whole and meant % 1):
+    if (
+        lower > upper
+        or not abs(value - meant) <= FEASIBILITY + ROUND_OFF * abs(meant)
+        or (whole and meant % 1)
+    ):
         kind = "a whole number" if whole else "a number"
         raise InputError(
             f"'{name}' is fixed at {value:.12g}, but must be {kind} from {lower:g} to {upper:g}"

@@ -32,7 +32,9 @@ def seal(model: Any) -> Any:
 def first_edit(model: Any, inventory: Inventory) -> str | None:
     """The name of a part of a sealed model that is new, gone or changed."""
     if (sealed := vars(model).get(_SEAL)) is None:
-        return None
+        # Inside another model, its names and its objective are no longer its own.
+        inner = (block for block in model.block_data_objects() if _SEAL in vars(block))
+        return next((block.name for block in inner), None)
     before = {id(data): (name, state) for name, data, state in sealed.parts}
     first_stage = {id(item.data) for item in inventory.variables if item.place == Place()}
     first_stage -= {id(item.data) for item in inventory.variables if mark_of(item.data)}

@@ -58,6 +58,8 @@ class Record:
     notes: list[str] = field(default_factory=list)
     reported: float = field(default_factory=time.monotonic)
     assumptions: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    """The check's notes. These and the assumptions are shared with work on the side."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process reports nothing."""
@@ -97,7 +99,9 @@ class Context:
             self,
             options=self.options.model_copy(update=plain),
             deadline=min(self.deadline, time.monotonic() + seconds),
-            _record=Record(reported=np.inf, assumptions=self._record.assumptions),
+            _record=Record(
+                reported=np.inf, assumptions=self._record.assumptions, remarks=self._record.remarks
+            ),
         )
 
     def why_no_solver(self, needs: Iterable[Feature], among: list[str] | None = None) -> str | None:

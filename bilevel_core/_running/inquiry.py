@@ -123,7 +123,7 @@ class Inquiry:
     def _plain(self) -> Problem:
         """Without the model's declarations, if it is small enough to do without them."""
         plain = without_declarations(self.problem)
-        small = self._size(plain) <= _SMALL and self.problem.evaluator is None
+        small = self._size(plain) <= (_SMALL if self.problem.evaluator is None else 2 * _TINY)
         always = self.context.options.second_opinion == "always"
         return plain if small or always else without_declared_bounds(self.problem)
 
@@ -161,7 +161,7 @@ class Inquiry:
         mode, found = self.context.options.second_opinion, self._weighed()
         if self.basis == "guarantee" or mode == "off" or self.opinions[0].not_monotone:
             return False
-        if mode == "auto" and self.problem.evaluator is not None and found.lead.assumptions:
+        if mode == "auto" and self._plain.evaluator is not None and found.lead.assumptions:
             return False  # a model has its own method because the generic ones are far slower
         if not found.agreeing:
             bounded = found.verdict.bound > -np.inf and not _at_a_limit(found.lead.solution)
@@ -219,7 +219,11 @@ class Inquiry:
         options = aside.options.model_copy(
             update={"gap": self.context.options.gap, "method": method}
         )
-        return replace(aside, options=options, _record=Record(reported=np.inf))
+        return replace(
+            aside,
+            options=options,
+            _record=Record(reported=np.inf, remarks=self.context._record.remarks),
+        )
 
     def _ask(self, problem: Problem, chain: Chain | None, context: Context) -> Opinion:
         self.on_search(True)

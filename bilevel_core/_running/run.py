@@ -16,7 +16,7 @@ from bilevel_core._evaluation.check import (
 from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.monotonicity import why_not_monotone
-from bilevel_core._form.problem import Problem
+from bilevel_core._form.problem import Problem, with_reachable_levels
 from bilevel_core._form.program import Solution
 from bilevel_core._parallel.workers import thread_pools
 from bilevel_core._planning.chain import Chain
@@ -37,7 +37,6 @@ from bilevel_core._running.scenario_table import ScenarioTable
 from bilevel_core._running.verdict import Verdict, judge
 from bilevel_core._statistics.replications import statistical_bound
 from bilevel_core._statistics.validation import finite, validate
-from bilevel_core._tolerances import PROBABILITY_TOLERANCE
 
 explanation_log = logging.getLogger("bilevel.explain")
 
@@ -85,7 +84,7 @@ def _run(
     on_plan: Callable[[Chain], None],
     rivals: bool,
 ) -> Run:
-    started, alpha, problem = time.monotonic(), alpha_of(problem), _within_reach(problem)
+    started, alpha, problem = time.monotonic(), alpha_of(problem), with_reachable_levels(problem)
     context = Context(
         options, registry, started + (options.time_limit or np.inf), _sign=problem.sign
     )
@@ -124,7 +123,7 @@ def _run(
         found.verdict,
         inquiry.opinions[0],
     )
-    for note in notes_on(found, first):
+    for note in notes_on(found, first) + context._record.remarks:
         context.note(note)
     if basis == "sample":
         verdict = _as_about_a_sample(problem, verdict, context)
@@ -270,18 +269,6 @@ def _as_about_a_sample(problem: Problem, verdict: Verdict, context: Context) -> 
     return Verdict(
         "unknown",
         f"no decision is feasible for this sample of {count}; the true problem may have one",
-    )
-
-
-def _within_reach(problem: Problem) -> Problem:
-    """A level below the tolerance on probabilities would be reached by no scenario at all."""
-    least = 2 * PROBABILITY_TOLERANCE
-    levels = [problem.criterion.alpha, *(chance.level for chance in problem.chances)]
-    if not min(levels) < least:
-        return problem
-    chances = tuple(replace(one, level=max(one.level, least)) for one in problem.chances)
-    return replace(
-        problem, criterion=replace(problem.criterion, alpha=max(levels[0], least)), chances=chances
     )
 
 

@@ -15,7 +15,7 @@ from bilevel_core._solving.rational.solver import MOST_WORK, RATIONAL, solve_exa
 from bilevel_core._solving.rational.tableau import Budget
 from bilevel_core._solving.refinement import refined
 from bilevel_core._solving.retries import STOPS
-from bilevel_core._tolerances import CLEARLY_VIOLATED, DATA_ROUND_OFF, ZERO
+from bilevel_core._tolerances import CLEARLY_VIOLATED, DATA_ROUND_OFF, ROUND_OFF, ZERO
 
 _MOST_CURVED = 150
 _MOST_CELLS = 30_000
@@ -28,7 +28,8 @@ class Blocks:
     """The optimum of each block; NaN in the blocks that `failures` says have none.
 
     The multipliers are NaN where the solver gave none. All the optima of a block are known to
-    have the same value in an `agreed` column. An `exact` one was found in rational arithmetic.
+    have the same value in an `agreed` column. An `exact` one was found in rational arithmetic,
+    and an `unsure` integer one would have needed that.
     """
 
     values: Floats
@@ -37,12 +38,13 @@ class Blocks:
     failures: dict[int, str]
     agreed: Bools
     exact: Bools
+    unsure: Bools
 
     @staticmethod
     def unsolved(columns: int, rows: int) -> "Blocks":
         values, reduced_costs = np.full((2, columns), np.nan)
-        agreed, exact = np.zeros((2, columns), bool)
-        return Blocks(values, np.full(rows, np.nan), reduced_costs, {}, agreed, exact)
+        agreed, exact, unsure = np.zeros((3, columns), bool)
+        return Blocks(values, np.full(rows, np.nan), reduced_costs, {}, agreed, exact, unsure)
 
 
 def solve_blocks(
@@ -52,6 +54,7 @@ def solve_blocks(
     solve: Solve,
     noise: Floats | None = None,
     give: Floats | None = None,
+    seconds: float = np.inf,
 ) -> Blocks:
     """The blocks share no row or column, and `of_column` and `of_row` say whose each is.
 
@@ -91,9 +94,15 @@ def solve_blocks(
     multipliers = blocks.values, blocks.duals, blocks.reduced_costs, noises
     ties, unclear = doubts.about_multipliers(*multipliers)
     doubted = unclear | doubts.beforehand() | doubts.about_point(blocks.values, gives)
+    if noise is not None:
+        computed = np.bincount(
+            in_column[noise > ROUND_OFF * np.abs(program.cost)], minlength=len(labels)
+        )
+        doubted |= doubts.about_steps(len(labels) <= _FEW_BLOCKS) & (computed == 0)
     doubted &= ~np.isin(labels, [label for label, why in blocks.failures.items() if why in STOPS])
     linear = not (program.objective_products or program.row_products)
-    if linear and not solved_exactly(doubted, Budget(MOST_WORK / 2), blocks):
+    if linear and not solved_exactly(doubted, Budget(MOST_WORK, seconds), blocks):
+        blocks.unsure[:] = doubted[in_column] & program.integer & ~blocks.exact
         unclear[in_column[blocks.exact]] = False
         _refine(program, unclear[in_row], unclear[in_column], solve, blocks)
         ties = doubts.about_multipliers(*multipliers)[0]

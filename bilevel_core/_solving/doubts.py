@@ -4,9 +4,11 @@ import numpy as np
 
 from bilevel_core._form.arrays import Bools, Floats, Ints, sums
 from bilevel_core._form.program import Program
+from bilevel_core._solving.rational.numbers import Rational, common_step, rationals
 from bilevel_core._tolerances import (
     DATA_ROUND_OFF,
     LAST_PLACES,
+    MOST_STEPS,
     ROUND_OFF,
     SHORT_ROUND_OFF,
     SOLVER_FEASIBILITY,
@@ -64,6 +66,26 @@ class Doubts:
             | self._any(self._of_row, uneven)
             | (tied & self._any(self._of_column, program.integer))
         )
+
+    def about_steps(self, few: bool) -> Bools:
+        """The integer blocks in which two sums of costs may differ by less than a solver sees.
+
+        Costs of full length, as from a sample, seldom do, and count only if the blocks are `few`.
+        """
+        cost, steps = self._program.cost, np.full(self._count, np.inf)
+        priced = np.flatnonzero(
+            self._any(self._of_column, self._program.integer)[self._of_column] & (cost != 0)
+        )
+        by_block: dict[int, list[Rational]] = {}
+        for block, value in zip(
+            self._of_column[priced].tolist(), rationals(cost[priced]), strict=True
+        ):
+            by_block.setdefault(block, []).append(value)
+        for block, values in by_block.items():
+            steps[block] = float(common_step(values))
+        largest = greatest(self._of_column, np.abs(cost), self._count)
+        fine: Bools = (largest > MOST_STEPS * steps) & (few | (DATA_ROUND_OFF * largest < steps))
+        return fine
 
     def about_point(self, point: Floats, give: Floats) -> Bools:
         """The blocks in which the point spends more than round-off of a row's tolerance."""

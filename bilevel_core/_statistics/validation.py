@@ -20,6 +20,7 @@ from bilevel_core._statistics.intervals import (
     fewest_draws,
     share_interval,
 )
+from bilevel_core._statistics.tails import tail_draws, unseen_excess
 
 CONFIDENCE = 0.95
 _BATCHES, _FIRST_BATCH = 10, 20
@@ -85,6 +86,8 @@ def validate(problem: Problem, values: Floats, context: Context) -> dict[str, An
         ends = [estimate, estimate]
     elif np.isfinite(estimate) and np.isinf(ends).any():
         context.note(_why_open(problem.criterion, len(losses)))
+    elif np.isfinite(estimate) and not by_order_statistics(problem.criterion):
+        ends = _widened_by_tails(problem, values, losses, ends, context)
     low, high = sorted(problem.sign * end for end in ends)
     validation: dict[str, Any] = {
         "objective": finite(problem.sign * estimate),
@@ -103,6 +106,25 @@ def validate(problem: Problem, values: Floats, context: Context) -> dict[str, An
             "high": high,
         }
     return validation
+
+
+def _widened_by_tails(
+    problem: Problem, values: Floats, losses: Floats, ends: list[float], context: Context
+) -> list[float]:
+    """A penalty that starts beyond the sample's last draw leaves no trace in it."""
+    uncertainty, criterion = problem.uncertainty, problem.criterion
+    if uncertainty is None or not uncertainty.dimension:
+        return ends
+    data, weights = tail_draws(uncertainty, len(losses), context.generator("tails"))
+    rare = fresh_outcomes(problem, values, data, replace(context, deadline=np.inf).aside()).losses
+    if np.isposinf(rare).any():
+        context.note(
+            "the interval leaves out rarer outcomes, some of which have no feasible recourse"
+        )
+    below, above = unseen_excess(losses, rare, weights)
+    if criterion.name == "cvar":
+        below, above = 0.0, above / (1 - criterion.alpha)
+    return [ends[0] - below, ends[1] + above]
 
 
 def _is_random(problem: Problem) -> bool:

@@ -1,9 +1,10 @@
 """The fraction that a float stands for."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from gmpy2 import mpq
+from gmpy2 import gcd, lcm, mpq
 
 from bilevel_core._form.arrays import Floats
 
@@ -40,3 +41,8 @@ def rationals(values: Floats) -> list[Rational]:
         for top, bottom in zip(numerators.tolist(), denominators.tolist(), strict=True)
     ]
     return [fractions[index] for index in place.tolist()]
+
+
+def common_step(values: Collection[Rational]) -> Rational:
+    """The greatest number of which all are whole multiples."""
+    return mpq(gcd(*(one.numerator for one in values)), lcm(*(one.denominator for one in values)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.program import Program, Solution
-from bilevel_core._solving.rational.numbers import Rational, rationals
+from bilevel_core._solving.rational.numbers import Rational, common_step, rationals
 from bilevel_core._solving.rational.tableau import NOUGHT, Budget, OutOfWork, Tableau
 
 _Branch = tuple[int, Rational, Rational]
@@ -118,8 +118,7 @@ class _Search:
         steps = dict.fromkeys(self._integer, gmpy2.mpq(1))
         for i, row in enumerate(self._rows, start=self._width):
             if row and whole.issuperset(row):
-                top = gmpy2.gcd(*(a.numerator for a in row.values()))
-                steps[i] = gmpy2.mpq(top, gmpy2.lcm(*(a.denominator for a in row.values())))
+                steps[i] = common_step(row.values())
         for j, step in steps.items():
             lower[j] = step * math.ceil(lower[j] / step) if abs(lower[j]) < inf else lower[j]
             upper[j] = step * math.floor(upper[j] / step) if abs(upper[j]) < inf else upper[j]

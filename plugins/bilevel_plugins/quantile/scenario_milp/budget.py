@@ -4,7 +4,6 @@ import numpy as np
 
 from bilevel_core.plugin import (
     NONE,
-    PROBABILITY_TOLERANCE,
     Bools,
     Floats,
     Ints,
@@ -25,7 +24,7 @@ def add_switches(
     switch = np.full(len(probabilities), NONE)
     labels = [f"{name}[{k + 1}]" for k in np.flatnonzero(optional)]
     switch[optional] = draft.add_columns(labels, 0, 1, integer=True)
-    spare = probabilities[forced | optional].sum() - level + PROBABILITY_TOLERANCE
+    spare = probabilities[forced | optional].sum() - tolerances.least_mass(level)
     if spare < 0:
         draft.add_contradiction(name)
     elif spare < probabilities[optional].sum():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, PROBABILITY_TOLERANCE, Bools, Discrete, Ints, Problem, Terms
+from bilevel_core.plugin import NONE, Bools, Discrete, Ints, Problem, Terms, tolerances
 from bilevel_plugins.shared.propagation import propagated
 
 _MOST_COMPARISONS = 2e8
@@ -46,10 +46,10 @@ def pruned(problem: Problem, scenarios: Discrete, alpha: float) -> Pruned:
     count = len(scenarios)
     easier = _easier(problem, scenarios)
     if easier is None:
-        return Pruned.nothing(scenarios.probabilities > 1 - alpha + PROBABILITY_TOLERANCE)
+        return Pruned.nothing(scenarios.probabilities > 1 - tolerances.least_mass(alpha))
     weights = scenarios.probabilities
-    forced = easier @ weights + weights > 1 - alpha + PROBABILITY_TOLERANCE
-    needless = weights @ easier >= alpha - PROBABILITY_TOLERANCE
+    forced = easier @ weights + weights > 1 - tolerances.least_mass(alpha)
+    needless = weights @ easier >= tolerances.least_mass(alpha)
     hardest = forced & ~easier[:, forced].any(axis=1)
     implied = forced & ~hardest
     stand_in = np.where(needless, NONE, np.arange(count))

@@ -13,6 +13,7 @@ AS_THE_CHECK = tolerances.TIE
 """The check takes a preference or a violation below this, relatively, for none."""
 _SAME_LOSS = tolerances.ZERO
 _BATCH = 20_000
+_FAR_OUT = 1e9
 
 
 def derived_recourse(
@@ -29,6 +30,11 @@ def derived_recourse(
     recourse, rows = problem.columns.recourse, problem.rows
     plans, losses = np.full((len(data), len(values)), np.nan), np.full(len(data), np.nan)
     point = values[~recourse]
+    endless = (
+        recourse
+        & ~problem.columns.followed
+        & np.isinf(problem.columns.upper - problem.columns.lower)
+    )
     if len(problem.pairs) or (rows.switch[rows.recourse] != NONE).any() or np.isnan(point).any():
         return plans[:, recourse], losses
     for start in range(0, len(data), _BATCH):
@@ -47,6 +53,8 @@ def derived_recourse(
         kept = (np.abs(reached - found.middle) <= room + tolerances.SHORT_ROUND_OFF) & ~np.isnan(
             own
         ).any(axis=1)
+        # A plan this far out stands at a cap that was put on a column without bounds.
+        kept &= ~((np.abs(own) >= _FAR_OUT) & endless).any(axis=1)
         losses[batch] = np.where(kept, reached, np.where(found.middle == np.inf, np.inf, np.nan))
         own[~kept] = np.nan
     return plans[:, recourse], losses

@@ -80,9 +80,7 @@ class Risk:
         rate = np.where(able & (weights == 0), 0.0, extra) * np.where(weights > 0, weights, 1.0)
         order = np.argsort(rate / probabilities)
         before = np.cumsum(probabilities[order]) - probabilities[order]
-        shares = np.clip(
-            (level - tolerances.PROBABILITY_TOLERANCE - before) / probabilities[order], 0, 1
-        )
+        shares = np.clip((tolerances.least_mass(level) - before) / probabilities[order], 0, 1)
         bound += float(shares[shares > 0] @ rate[order][shares > 0])
         rise = np.maximum(meeting, ceiling) - np.maximum(free, ceiling)
         return Steering(bound, self._first(np.lexsort((meeting, rise)), level))
@@ -96,9 +94,7 @@ class Risk:
 
         def reached(limit: float) -> bool:
             gratis = (meeting <= limit) | ((free > limit) & (meeting < np.inf))
-            given_up = max(
-                0.0, level - float(self.probabilities @ gratis) - tolerances.PROBABILITY_TOLERANCE
-            )
+            given_up = max(0.0, tolerances.least_mass(level) - float(self.probabilities @ gratis))
             return bool(reaches(self.probabilities @ (free <= limit) - given_up, self.alpha))
 
         limits = np.unique(np.append(free, meeting))

@@ -51,7 +51,7 @@ def _on_few_scenarios(
     others = np.flatnonzero(~lost)
     worst = others[np.argsort(-typical[others], kind="stable")[:FEW_SCENARIOS]]
     weights = scenarios.probabilities[worst]
-    spare = 1 - risk.alpha - scenarios.probabilities[lost].sum() + tolerances.PROBABILITY_TOLERANCE
+    spare = 1 - tolerances.least_mass(risk.alpha) - scenarios.probabilities[lost].sum()
     if not 0 <= spare < weights.sum():
         return None
     criterion = replace(problem.criterion, name="quantile", alpha=1 - spare / weights.sum())

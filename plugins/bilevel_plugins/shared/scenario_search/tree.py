@@ -68,7 +68,8 @@ def search(
         ).plans
         solution = replace(solution, recourse=plans)
     best = tree.incumbent.best
-    settled = best.objective - best.bound <= tolerances.SAME_LOSS * abs(best.objective)
+    varying = min(abs(best.objective), abs(best.objective - problem.objective.constant[0]))
+    settled = bool(best.objective - best.bound <= tolerances.SAME_LOSS * varying)
     return replace(
         solution, bound=queue.bound, stopped=stopped, nodes=queue.nodes, best_plans=settled
     )
@@ -99,7 +100,9 @@ class _Tree:
     def __init__(self, problem: Problem, root: Box, context: Context) -> None:
         self._problem, self._context, self._space = problem, context, first_stage_of(problem)
         self._explorer, self._started = explorer_for(problem, root), time.monotonic()
-        self.queue: BestFirst[Node] = BestFirst(context, _unit(problem))
+        self.queue: BestFirst[Node] = BestFirst(
+            context, _unit(problem), problem.objective.constant[0]
+        )
         if isinstance(self._explorer, Lazy):
             root = Box(*self._explorer.stage.narrowed(*root))
             # One second stage can take minutes, which must not pass in silence.

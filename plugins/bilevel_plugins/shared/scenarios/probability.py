@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bilevel_core.plugin import PROBABILITY_TOLERANCE, Bools, Floats
+from bilevel_core.plugin import Bools, Floats, tolerances
 
 
 def reaches(mass: Floats | float, level: float) -> Bools:
-    return np.asarray(mass) >= level - PROBABILITY_TOLERANCE
+    return np.asarray(mass) >= tolerances.least_mass(level)
 
 
 def quantiles(values: Floats, probabilities: Floats, level: float) -> Floats:
