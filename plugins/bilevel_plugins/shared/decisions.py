@@ -10,6 +10,7 @@ from bilevel_plugins.shared.propagation import propagated
 
 _FEW = 10_000
 _MOST = 2**24
+_FEW_SCENARIOS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +66,12 @@ def why_no_decisions(problem: Problem) -> str | None:
 
 
 def lists_decisions(problem: Problem) -> bool:
-    """Whether they are few, and no optimality conditions would describe the replies linearly."""
+    """Whether they are few, and optimality conditions would be no small linear system."""
     columns, costs = problem.columns, problem.followers.objective
     awkward = columns.integer[columns.followed].any() or bool(
         costs.products or problem.rows.terms.products
     )
+    awkward |= len(problem.scenarios or ()) > _FEW_SCENARIOS
     return awkward and why_no_decisions(problem) is None and decisions_of(problem).count <= _FEW
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import stats
 
 import bilevel_core as bl
 from bilevel_core._planning.registry import installed
@@ -73,14 +74,31 @@ def test_a_tiny_level_asks_for_the_best_scenario(method, alpha):
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
-@pytest.mark.parametrize("method", ["auto", "quasi-gradient"])
-def test_an_unbounded_recourse_has_no_objective(method, criterion):
+@pytest.mark.parametrize(
+    ("method", "domain"),
+    [("auto", pyo.Reals), ("quasi-gradient", pyo.Reals), ("scenario-search", pyo.Integers)],
+)
+def test_an_unbounded_recourse_has_no_objective(method, domain, criterion):
     m = pyo.ConcreteModel()
     m.d, m.x = bl.Random(data=bl.Scenarios({"d": [1, 2]})["d"]), pyo.Var(bounds=(0, 1))
     m.later = bl.Recourse()
-    m.later.r = pyo.Var(within=pyo.NonNegativeReals)
+    m.later.r = pyo.Var(within=domain, bounds=(0, None))
     m.later.row = pyo.Constraint(expr=m.later.r >= m.d - m.x)
     m.loss = bl.Quantile(m.x - m.later.r, alpha=0.6)
     result = bl.solve(m, method=method, criterion=criterion, time_limit=0.5)
     assert (result.status, result.objective) == ("unbounded", None)
     assert bl.evaluate(m, {"x": 0.5}, criterion=criterion).status == "unbounded"
+
+
+def test_levels_within_the_tolerance_of_0_or_1_keep_their_meaning():
+    def evaluated(data, criterion, **declared):
+        m = pyo.ConcreteModel()
+        m.d, m.x = bl.Random(data=data), pyo.Var(bounds=(0, 1))
+        m.loss = criterion(m.d + m.x, **{name: value or m.d for name, value in declared.items()})
+        return bl.solve(m).objective
+
+    rare = bl.Scenarios({"d": [-150, 10, 50]}, [5e-10, 1 - 1e-9, 5e-10])["d"]
+    assert evaluated(rare, bl.Quantile, alpha=1e-10) == pytest.approx(-150)
+    assert evaluated(rare, bl.CVaR, alpha=1 - 1e-10) == pytest.approx(50)
+    lowest = evaluated(stats.norm(), bl.Quantile, alpha=1e-10, nondecreasing_in=None)
+    assert lowest == pytest.approx(stats.norm.ppf(1e-10))

@@ -172,3 +172,50 @@ def test_a_linear_follower_too_large_for_rational_arithmetic(semantics, price, s
     sign = -1 if semantics == "optimistic" else 1
     m.loss = pyo.Objective(expr=1 + sign * sum(f.y[k, j] for k, j in f.y if (k + j) % 2))
     assert bl.evaluate(m, {"x": 0}, semantics=semantics).objective == pytest.approx(1)
+
+
+@pytest.mark.parametrize("semantics", ["optimistic", "pessimistic"])
+def test_a_large_square_buys_no_slack(semantics):
+    m, f = with_follower()
+    f.y = pyo.Var(within=pyo.Integers, bounds=(0, 2e7))
+    f.cost = pyo.Objective(expr=(f.y - 1e7 - m.x) ** 2)
+    m.loss = pyo.Objective(expr=m.x + f.y - 1e7)
+    assert_proven(bl.solve(m, semantics=semantics), 0)
+    m = unrelated_bill(3e6)
+    m.f.cost.expr += 0.01 * m.f.w**2
+    assert_proven(bl.solve(m, semantics=semantics), 0)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_sums_of_profits_that_differ_by_cents(seed):
+    """No two projects nearly tie, but many sets of them do."""
+    random, count = np.random.default_rng(seed), 14
+    sizes = random.permutation(60)[:count] + 5
+    cents, harm = (
+        sizes * 11 * 10**8 + random.integers(0, 100, count),
+        random.integers(-50, 50, count),
+    )
+    m, f = with_follower()
+    f.y, room = pyo.Var(range(count), within=pyo.Binary), int(0.4 * sizes.sum())
+    f.budget = pyo.Constraint(expr=sum(1e7 * sizes[i] * f.y[i] for i in f.y) <= 1e7 * room)
+    f.gain = pyo.Objective(expr=sum(cents[i] / 100 * f.y[i] for i in f.y), sense=pyo.maximize)
+    m.loss = pyo.Objective(expr=m.x + sum(int(harm[i]) * f.y[i] for i in f.y))
+    baskets = np.array(list(itertools.product([0, 1], repeat=count)))
+    worth = np.where(baskets @ sizes <= room, baskets @ cents, -1)
+    assert bl.evaluate(m, {"x": 0}).objective == (baskets @ harm)[worth == worth.max()].min()
+
+
+def test_a_continuous_decision_in_whole_cents_is_exact():
+    m = pyo.ConcreteModel()
+    m.grant, m.price, m.f = (
+        pyo.Var(bounds=(0, 5e9)),
+        pyo.Var(bounds=(0, 1e6)),
+        bl.Follower(range(2)),
+    )
+    m.f[0].y, m.f[1].y = pyo.Var(within=pyo.Binary), pyo.Var(bounds=(0, 1))
+    m.f[0].budget = pyo.Constraint(expr=2e9 * m.f[0].y <= m.grant)
+    m.f[0].cost = pyo.Objective(expr=-m.f[0].y)
+    m.f[1].cost = pyo.Objective(expr=(m.price - 500_000) * m.f[1].y)
+    m.gain = pyo.Objective(expr=m.f[0].y + 2 * m.f[1].y, sense=pyo.maximize)
+    assert bl.evaluate(m, {"grant": 2e9, "price": 500_000}).objective == 3
+    assert bl.evaluate(m, {"grant": 1_999_999_999.99, "price": 500_000.01}).objective == 0

@@ -139,3 +139,15 @@ def test_only_a_restricted_first_stage_keeps_the_shortcuts(name, cloned):
     m = hub().clone() if cloned else hub()
     (EDITS | RESTRICTIONS)[name](m)
     assert (compile_model(m).evaluator is not None) == (name in RESTRICTIONS)
+
+
+def test_a_large_constant_does_not_hide_a_false_declaration():
+    m = peaked(bl.Scenarios({"d": [1, 2, 3]})["d"])
+    m.loss.expr += 1e9
+    assert bl.solve(m, gap=0.0, second_opinion="off").objective == 1e9 + 1
+
+
+def test_a_sealed_model_inside_another_loses_its_shortcuts():
+    m = pyo.ConcreteModel()
+    m.inner = hub()
+    assert compile_model(m).evaluator is None

@@ -41,3 +41,17 @@ def test_a_result_says_how_many_draws_it_needs():
     assert result.validation["low"] < 15.3304
     assert result.validation["high"] is None
     assert "validation_samples to 1,000" in result.notes[0]
+
+
+def test_a_penalty_that_starts_beyond_the_last_draw():
+    m = pyo.ConcreteModel()
+    m.d, m.x, m.later = bl.Random(data=stats.norm()), pyo.Var(bounds=(3, 3)), bl.Recourse()
+    m.later.short = pyo.Var(bounds=(0, None))
+    m.later.met = pyo.Constraint(expr=m.later.short >= m.d - m.x)
+    m.loss = bl.Expectation(m.d + 1000 * m.later.short)
+    true, held = 1000 * (stats.norm.pdf(3) - 3 * stats.norm.sf(3)), 0
+    for seed in range(20):
+        options = {"samples": 2, "validation_samples": 200, "second_opinion": "off"}
+        validation = bl.evaluate(m, {"x": 3}, seed=seed, **options).validation
+        held += validation["low"] <= true <= validation["high"] < 10
+    assert held >= 18

@@ -63,7 +63,8 @@ class WorstReplies(Reformulation):
         steps = np.abs(coefficients(problem, costs)) / cost_steps(problem, costs)[costs.row]
         columns = problem.columns
         mixed = columns.integer[columns.followed].any() and costs.touching(~columns.integer).any()
-        if (steps <= tolerances.SAFE_BIG_M).all() and not mixed:
+        whole = columns.integer[columns.followed].any() or bool(costs.products)
+        if not whole or ((steps <= tolerances.SAFE_BIG_M).all() and not mixed):
             return None
         return "a solver's tolerances could not tell a follower's ties from its preferences"
 
