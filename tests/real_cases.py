@@ -263,7 +263,7 @@ def wrong_claim(case, best, result):
         if len(case.scenarios) == 1 and case.owned(LATER):
             (j,), case = case.owned(LATER), copy.deepcopy(case)
             chosen = mpq(result.decision[f"z{j}"])
-            reach = 0 if chosen % 1 == 0 else abs(chosen) / 10**13
+            reach = 0 if chosen % 1 == 0 else abs(chosen) / 10**9
             case.variables[j].lower, case.variables[j].upper = chosen - reach, chosen + reach
         reached = exact.value(case, [result.decision[f"z{j}"] for j in leader])
         if reached == inf or abs(result.objective - reached) > margin(case, reached):

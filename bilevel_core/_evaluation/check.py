@@ -223,9 +223,7 @@ def _check_monotone(
         if others.max() > loss + margin:
             refute(data[0], data[np.argmax(others) + 1])
     if len(beyond := unfavourable_scenarios(problem)):
-        # A model's evaluator may take long to load, which only a table repays.
-        plain = problem if len(beyond) > _TRIAL else replace(problem, evaluator=None)
-        others = fresh_outcomes(plain, given, beyond, context).losses
+        others = fresh_outcomes(problem, given, beyond, context).losses
         lowest, level = beyond[[np.argmin(others)]], critical.losses[0] - margin
         if (
             others.min() < level

@@ -112,7 +112,7 @@ class Inquiry:
     @functools.cached_property
     def _risky(self) -> bool:
         chain = self.opinions[0].chain
-        leaks = chain.algorithm is None and has_big_ms(chain.problem.rows.terms)
+        leaks = chain.algorithm is None and has_big_ms(chain.problem)
         return leaks or self._has_risky_data
 
     @functools.cached_property

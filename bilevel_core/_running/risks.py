@@ -45,18 +45,28 @@ def is_risky(problem: Problem, context: Context) -> bool:
     plain = lines.where(lines.factor == NONE)
     extent = np.maximum(-columns.lower, columns.upper)
     farthest = lines.changed(factor=NONE).magnitude(np.where(np.isinf(extent), 1.0, extent))
-    return bool(
-        has_big_ms(lines)
-        or (farthest * finest >= MOST_STEPS).any()
-        or ((sizes >= 10 * WIDE) | ((sizes > 0) & (sizes < 1 / WIDE))).any()
-        or nearly_tied(plain.row, plain.value, terms.count, NEAR_TIE).any()
-        or _nearly_round(np.concatenate([plain.value, rows.lower, rows.upper, bounds])).any()
+    if (spreads(lines.row, lines.value, terms.count) >= WIDE).any() or (
+        farthest * finest >= MOST_STEPS
+    ).any():
+        return True
+    if ((sizes >= 10 * WIDE) | ((sizes > 0) & (sizes < 1 / WIDE))).any():
+        return True
+    # Only where a choice jumps does a near tie move the objective by more than its own size.
+    jumps = len(problem.followers) or columns.integer.any()
+    numbers = np.concatenate([plain.value, rows.lower, rows.upper, bounds])
+    tied = nearly_tied(plain.row, plain.value, terms.count, NEAR_TIE).any()
+    return bool(jumps and (tied or _nearly_round(numbers).any()))
+
+
+def has_big_ms(problem: Problem) -> bool:
+    """Whether an integer variable's coefficient dwarfs all the continuous ones of its row."""
+    terms = problem.rows.terms
+    whole = terms.touching(problem.columns.integer)
+    sizes = (
+        greatest(terms.row[own], np.abs(terms.value[own]), terms.count) for own in (whole, ~whole)
     )
-
-
-def has_big_ms(terms: Terms) -> bool:
-    lines = terms.where(terms.first != NONE)
-    return bool((spreads(lines.row, lines.value, terms.count) >= WIDE).any())
+    switching, switched = sizes
+    return bool(((switching >= WIDE * switched) & (switched > 0)).any())
 
 
 def _nearly_round(values: Floats) -> Bools:

@@ -19,7 +19,7 @@ from bilevel_core._tolerances import CLEARLY_VIOLATED, DATA_ROUND_OFF, ROUND_OFF
 
 _MOST_CURVED = 150
 _MOST_CELLS = 30_000
-_FEW_BLOCKS, _FEW_ENTRIES, _LITTLE_WORK = 8, 400, 1e4
+_FEW_BLOCKS, _FEW_ENTRIES, _LITTLE_WORK = 8, 200, 5e3
 """Up to these, rational arithmetic is about as quick as calling a solver."""
 
 

@@ -27,9 +27,10 @@ class SafeSession(Session):
 
     def __init__(self, inner: Session, program: Program, afresh: Solve) -> None:
         self._inner, self._afresh, self._program = inner, afresh, program
-        self._linear = not program.needs
-        self._cost, self._box = program.cost, (program.lower, program.upper)
-        self._matrix, self._sides = program.matrix, (program.row_lower, program.row_upper)
+        self._linear, self._cost, self._matrix = not program.needs, program.cost, program.matrix
+        # The columns' bounds, and then the rows' sides.
+        self._lower = np.append(program.lower, program.row_lower)
+        self._upper = np.append(program.upper, program.row_upper)
         self._transposed: tuple[sparse.csr_array, sparse.csr_array] | None = None
 
     def set_cost(self, cost: Floats) -> None:
@@ -37,16 +38,16 @@ class SafeSession(Session):
         self._inner.set_cost(cost)
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
-        self._box = lower.copy(), upper.copy()
+        self._lower[: len(lower)], self._upper[: len(upper)] = lower, upper
         self._inner.set_bounds(lower, upper)
 
     def set_row_bounds(self, lower: Floats, upper: Floats) -> None:
-        self._sides = lower.copy(), upper.copy()
+        self._lower[len(self._cost) :], self._upper[len(self._cost) :] = lower, upper
         self._inner.set_row_bounds(lower, upper)
 
     def add_rows(self, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
         self._matrix = sparse.csr_array(sparse.vstack([self._matrix, matrix]))
-        self._sides = np.append(self._sides[0], lower), np.append(self._sides[1], upper)
+        self._lower, self._upper = np.append(self._lower, lower), np.append(self._upper, upper)
         self._transposed = None
         self._inner.add_rows(matrix, lower, upper)
 
@@ -64,7 +65,8 @@ class SafeSession(Session):
         return safe if again.stopped or again.infeasible else again
 
     def _solved_afresh(self) -> Solution:
-        (lower, upper), (row_lower, row_upper) = self._box, self._sides
+        lower, row_lower = np.split(self._lower.copy(), [len(self._cost)])
+        upper, row_upper = np.split(self._upper.copy(), [len(self._cost)])
         now = replace(self._program, cost=self._cost, matrix=self._matrix, lower=lower, upper=upper)
         return self._afresh(replace(now, row_lower=row_lower, row_upper=row_upper))
 
@@ -73,8 +75,7 @@ class SafeSession(Session):
         if point is None or duals is None or reduced_costs is None or not self._linear:
             return found
         multipliers = np.concatenate((reduced_costs, duals))
-        lower, upper = map(np.concatenate, zip(self._box, self._sides, strict=True))
-        room = np.where(multipliers > 0, lower, upper) - np.concatenate(
+        room = np.where(multipliers > 0, self._lower, self._upper) - np.concatenate(
             (point, self._matrix @ point)
         )
         loose = (np.abs(multipliers) > DATA_ROUND_OFF) & (np.abs(room) > ZERO)
@@ -97,6 +98,5 @@ class SafeSession(Session):
         combined[np.abs(combined) <= ROUND_OFF * (self._transposed[1] @ np.abs(weights))] = 0
         factors = np.concatenate((combined, -weights))
         used = factors != 0
-        lower, upper = map(np.concatenate, zip(self._box, self._sides, strict=True))
-        most = factors[used] * np.where(factors > 0, upper, lower)[used]
+        most = factors[used] * np.where(factors > 0, self._upper, self._lower)[used]
         return bool(most.sum() < -DATA_ROUND_OFF * np.abs(most).sum())

@@ -39,11 +39,7 @@ _STOPS = {
 _SOLVED = ("optimal", "gaplimit")
 WITHOUT_FAULTY_CUTS = {"constraints/SOS1/sepafreq": -1, "separating/knapsackcover/freq": -1}
 """In SCIP 10 these two families of cuts can remove the optimum of well-scaled models."""
-_WITHOUT_CRASHES = {
-    # The estimator of the tree's size reads a node that it has no record of, once it splits a tree.
-    "estimation/ssg/nmaxsubtrees": 0,
-    "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
-}
+_IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 
 
 class Scip(Solver):
@@ -182,7 +178,7 @@ def _configure(model: Any, settings: Settings) -> None:
         "parallel/maxnthreads": min(settings.threads, 64),
         "timing/clocktype": 2,
         **WITHOUT_FAULTY_CUTS,
-        **_WITHOUT_CRASHES,
+        "nlpi/ipopt/optfile": str(_IPOPT_OPTIONS),
         **({} if settings.presolve else {"presolving/maxrounds": 0}),
         **({"numerics/feastol": tolerances.STRICT} if settings.strict else {}),
         **settings.options,

@@ -177,9 +177,10 @@ def test_a_linear_follower_on_which_highs_fails():
 
 CHATTY = [3462, 3477, 3743, 3818, 4010]
 ONCE_WRONG = [1098, 3174, 3637, 3777, 5186, 5345, 6093]
+ONCE_CRASHED = [30383]
 
 
-@pytest.mark.parametrize("seed", [*range(60), *CHATTY, *ONCE_WRONG])
+@pytest.mark.parametrize("seed", [*range(60), *CHATTY, *ONCE_WRONG, *ONCE_CRASHED])
 def test_a_slice_of_the_campaign(seed):
     runs = [run for _, run in campaign.runs_of([seed], SOLVERS[:2])]
     assert [run for run in runs if run.outcome in campaign.FAULTS] == []

@@ -150,7 +150,9 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
         try:
             self._hierarchy.clock.watch(self._hierarchy.context)
             result = step()
-            if incumbent.objective < self._limit:
+            # A limit that cuts off nodes just after a branching makes SCIP's estimator of the tree
+            # forget this node, and then read a null pointer. So it waits for the next call.
+            if incumbent.objective < self._limit and result != SCIP_RESULT.BRANCHED:
                 self._limit = incumbent.objective
                 model.setObjlimit(self._limit / unit)
                 model.setParams({name: -1 for name in _CHEAP_AIDS if name.startswith("heuristics")})

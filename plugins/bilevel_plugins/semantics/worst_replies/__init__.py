@@ -23,9 +23,10 @@ from bilevel_plugins.shared.adversaries import (
     why_no_adversaries,
     with_adversaries,
 )
-from bilevel_plugins.shared.decisions import leaves_no_choice, lists_decisions
+from bilevel_plugins.shared.decisions import decisions_of, leaves_no_choice, lists_decisions
 
 _LARGEST_PENALTY = tolerances.LARGEST_BIG_M / 10
+_FEW_REPLIES = 30
 
 
 class WorstReplies(Reformulation):
@@ -56,12 +57,15 @@ class WorstReplies(Reformulation):
             return "the leader has nothing left to decide"
         if context.options.method != "auto" or not lists_decisions(problem):
             return None
-        if context.rational:
+        columns, count = (
+            problem.columns,
+            decisions_of(problem).count * len(problem.scenarios or [0]),
+        )
+        if context.rational or (count <= _FEW_REPLIES and columns.integer[columns.followed].any()):
             return "the decisions are few enough to be tried one by one"
         costs = problem.followers.objective
         costs = costs.where(costs.touching(problem.columns.followed))
         steps = np.abs(coefficients(problem, costs)) / cost_steps(problem, costs)[costs.row]
-        columns = problem.columns
         mixed = columns.integer[columns.followed].any() and costs.touching(~columns.integer).any()
         whole = columns.integer[columns.followed].any() or bool(costs.products)
         if not whole or ((steps <= tolerances.SAFE_BIG_M).all() and not mixed):
