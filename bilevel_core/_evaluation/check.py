@@ -6,61 +6,34 @@ objective; that no decision does better is the chain's to prove.
 
 import contextlib
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from bilevel_core._errors import BilevelError, SolverError
-from bilevel_core._evaluation.early_replies import NoWorstReply, early_replies, worst_early_reply
+from bilevel_core._evaluation.early_replies import with_worst_early_reply
 from bilevel_core._evaluation.feasibility import columns_hold, is_data, rows_hold, tidied
-from bilevel_core._evaluation.losses import fresh_outcomes
-from bilevel_core._evaluation.outcomes import Outcomes, outcomes
-from bilevel_core._evaluation.recourse import best_recourse, solved_recourse, steerable
+from bilevel_core._evaluation.findings import Checked, CheckFailed, Endless
+from bilevel_core._evaluation.monotone import check_monotone
+from bilevel_core._evaluation.outcomes import outcomes
+from bilevel_core._evaluation.plans import planned, same_loss, with_best_plans
+from bilevel_core._evaluation.recourse import steerable
 from bilevel_core._evaluation.semantics import careful, settle
 from bilevel_core._evaluation.stages import SOLVER_BATCH, first_stage
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.criterion import quantile
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.monotonicity import (
-    favourable_scenarios,
-    unfavourable_scenarios,
     why_not_monotone,
 )
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._form.units import in_units, natural_units
 from bilevel_core._planning.context import Context
-from bilevel_core._tolerances import DATA_ROUND_OFF, SAME_LOSS, least_mass
+from bilevel_core._tolerances import least_mass
 
 _TRIAL = 40
 _SECONDS_TO_REPLAN = 2.0
-
-
-class CheckFailed(Exception):
-    """Why a point is not feasible."""
-
-
-class NotMonotone(CheckFailed):
-    """The scenarios refute the model's declaration."""
-
-
-class Endless(CheckFailed):
-    """The decision is feasible, and its objective has no lower bound."""
-
-
-@dataclass(frozen=True, eq=False)
-class Checked:
-    """`critical` is the random data of the scenario that sets the quantile.
-
-    `plans` has each scenario's recourse and replies, where all were checked. If the
-    objective is not `settled`, the search for better plans was cut short.
-    """
-
-    values: Floats
-    objective: float
-    critical: Floats | None = None
-    plans: Floats | None = None
-    settled: bool = True
 
 
 def check(problem: Problem, solution: Solution, context: Context) -> Checked:
@@ -70,7 +43,7 @@ def check(problem: Problem, solution: Solution, context: Context) -> Checked:
         return Checked(values, float(problem.objective.at(values)[0]))
     unhurried, scenarios = careful(context, strict=context.strict), problem.scenarios
     if scenarios is None or (solution.recourse is None and why_not_monotone(problem) is None):
-        return _check_monotone(problem, values, solution, unhurried)
+        return check_monotone(problem, values, solution, unhurried)
     return _check_scenarios(problem, scenarios, values, solution, unhurried)
 
 
@@ -109,17 +82,6 @@ def checked(problem: Problem, solution: Solution, context: Context) -> Solution 
     except (CheckFailed, SolverError):
         return None
     return replace(solution, values=found.values, objective=found.objective)
-
-
-def _with_worst_early_reply(
-    problem: Problem, values: Floats, scenarios: Discrete, losses: Floats, context: Context
-) -> tuple[Floats, Floats]:
-    if problem.semantics != "pessimistic" or not early_replies(problem).any():
-        return values, losses
-    try:
-        return worst_early_reply(problem, values, scenarios, losses, context)
-    except NoWorstReply as why:
-        raise CheckFailed(str(why)) from None
 
 
 def check_first_stage(problem: Problem, solution: Solution, context: Context) -> Floats:
@@ -170,96 +132,6 @@ def _require(problem: Problem, outside: np.ndarray) -> None:
         raise CheckFailed(f"'{name}' is outside its bounds or domain")
 
 
-def _same_loss(problem: Problem, loss: float) -> float:
-    """How far a loss may be off by a solver's tolerance. A constant adds only its last places."""
-    varying = min(abs(loss), abs(loss - problem.objective.constant[0]))
-    return float(
-        SAME_LOSS * (varying + min(1.0, problem.objective.scale[0])) + DATA_ROUND_OFF * abs(loss)
-    )
-
-
-def _planned(
-    problem: Problem, values: Floats, data: Floats, wanted: float, context: Context
-) -> Outcomes:
-    """Tries the plan in `values` everywhere, and solves afresh where it loses more than wanted."""
-    plans = np.tile(values[problem.columns.recourse], (len(data), 1))
-    found = outcomes(problem, values, plans, data, context)
-    short = np.flatnonzero(~(found.losses <= wanted + _same_loss(problem, wanted)))
-    if not np.isfinite(wanted):
-        short = np.arange(len(data))
-    if len(short) and plans.size:
-        better = solved_recourse(problem, values, data[short], context).plans
-        again = outcomes(problem, values, better, data[short], context)
-        found.losses[short], found.chances_hold[short] = again.losses, again.chances_hold
-        found.plans[short] = again.plans
-        return replace(found, failure=again.failure or found.failure)
-    return found
-
-
-def _check_monotone(
-    problem: Problem, values: Floats, solution: Solution, context: Context
-) -> Checked:
-    data, columns = favourable_scenarios(problem), problem.columns
-    proven = solution.objective - solution.bound <= _same_loss(problem, solution.objective) < np.inf
-    if np.isnan(values[columns.recourse & ~columns.followed]).any() or not proven:
-        values = values.copy()
-        values[columns.recourse] = solved_recourse(problem, values, data[:1], context).plans[0]
-    critical = outcomes(problem, values, values[None, columns.recourse], data[:1], context)
-    alone, given = Discrete.equally_likely(data[:1]), values
-    values, losses = _with_worst_early_reply(problem, values, alone, critical.losses, context)
-    loss = float(losses[0])
-    if loss == np.inf:
-        raise CheckFailed(critical.failure or "the quantile's scenario has no feasible recourse")
-    margin = _same_loss(problem, loss)
-
-    def refute(better: Floats, worse: Floats) -> None:
-        raise NotMonotone(
-            "the model's loss is not monotone as declared: it is worse with the random data "
-            f"{worse.tolist()} than with {better.tolist()}"
-        )
-
-    if len(data) > 1:
-        others = _planned(problem, values, data[1:], loss, context).losses
-        if others.max() > loss + margin:
-            refute(data[0], data[np.argmax(others) + 1])
-    if len(beyond := unfavourable_scenarios(problem)):
-        others = fresh_outcomes(problem, given, beyond, context).losses
-        lowest, level = beyond[[np.argmin(others)]], critical.losses[0] - margin
-        if (
-            others.min() < level
-            and _planned(problem, given, lowest, np.inf, context).losses[0] < level
-        ):
-            refute(lowest[0], data[0])
-    return Checked(values, loss, data[0])
-
-
-def _with_best_plans(problem: Problem, values: Floats, found: Outcomes, context: Context) -> None:
-    """Plans afresh each scenario that counts, for a search may leave it a poor plan or none."""
-    scenarios, criterion = problem.scenarios, problem.criterion
-    assert scenarios is not None
-    done = np.zeros(len(scenarios), bool)
-    while True:
-        level = quantile(found.losses, scenarios.probabilities, criterion.alpha)
-        due = np.flatnonzero(~done & ((found.losses >= level) | (criterion.name == "expectation")))
-        if not len(due):
-            return
-        done[due] = True
-        best = best_recourse(problem, values, scenarios.values[due], context)
-        found.losses[due[best.endless]] = -np.inf
-        with np.errstate(invalid="ignore"):
-            gains = best.losses + DATA_ROUND_OFF * np.abs(best.losses) < found.losses[due]
-        if gains.any():
-            again = outcomes(
-                problem, values, best.plans[gains], scenarios.values[due[gains]], context
-            )
-            better = again.losses < found.losses[due[gains]]
-            replanned = due[gains][better]
-            found.losses[replanned], found.plans[replanned] = (
-                again.losses[better],
-                again.plans[better],
-            )
-
-
 def _with_best_steering(problem: Problem, checked: Checked, context: Context) -> Checked:
     """Where a chance constraint ties the plans together, they are chosen in one problem."""
     decision = np.where(problem.decided, checked.values, np.nan)
@@ -279,7 +151,7 @@ def _check_scenarios(
         found = outcomes(problem, values, solution.recourse, data, context)
     else:
         wanted = solution.objective if len(data) == 1 else np.inf
-        found = _planned(problem, values, data, wanted, context)
+        found = planned(problem, values, data, wanted, context)
     for chance, holds in zip(problem.chances, found.chances_hold.T, strict=True):
         share = probabilities @ holds
         if share < least_mass(chance.level) or (chance.level == 1 and not holds.all()):
@@ -287,8 +159,8 @@ def _check_scenarios(
     steered, own = steerable(problem).any(), problem.columns.recourse & ~problem.columns.followed
     replan = solution.recourse is not None and not solution.best_plans
     if replan and not steered and (own.any() or np.isinf(found.losses).any()):
-        _with_best_plans(problem, values, found, context)
-    values, losses = _with_worst_early_reply(problem, values, scenarios, found.losses, context)
+        with_best_plans(problem, values, found, context)
+    values, losses = with_worst_early_reply(problem, values, scenarios, found.losses, context)
     objective = problem.criterion.of(losses, probabilities)
     if objective == np.inf:
         unplanned = "too many scenarios have no feasible recourse, or an unbounded one"
@@ -297,6 +169,6 @@ def _check_scenarios(
         raise Endless("the recourse lowers the loss without end")
     level = quantile(losses, probabilities, problem.criterion.alpha)
     result = Checked(values, objective, data[np.argmax(losses == level)], found.plans)
-    if replan and steered and objective - solution.bound > _same_loss(problem, objective):
+    if replan and steered and objective - solution.bound > same_loss(problem, objective):
         return _with_best_steering(problem, result, context)
     return result

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core._errors import BilevelError
-from bilevel_core._evaluation.check import CheckFailed, check, check_first_stage
+from bilevel_core._evaluation.check import check, check_first_stage
 from bilevel_core._evaluation.feasibility import rows_hold
+from bilevel_core._evaluation.findings import CheckFailed
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.recourse import best_recourse, solved_recourse
 from bilevel_core._form.arrays import NONE, Bools, Floats

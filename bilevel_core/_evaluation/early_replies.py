@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bilevel_core._evaluation.findings import CheckFailed
 from bilevel_core._evaluation.prices import with_prices_as_replies
 from bilevel_core._evaluation.reply_sets import reply_sets
 from bilevel_core._evaluation.stages import first_stage
@@ -22,10 +23,6 @@ from bilevel_core._planning.context import Context
 from bilevel_core._tolerances import FEASIBILITY, least_mass
 
 
-class NoWorstReply(Exception):
-    """Why it cannot be found."""
-
-
 def early_replies(problem: Problem) -> Bools:
     """The first-stage columns that followers choose, and that the scenarios depend on."""
     columns, rows = problem.columns, problem.rows
@@ -37,10 +34,12 @@ def early_replies(problem: Problem) -> Bools:
     return early
 
 
-def worst_early_reply(
+def with_worst_early_reply(
     problem: Problem, values: Floats, scenarios: Discrete, losses: Floats, context: Context
 ) -> tuple[Floats, Floats]:
     """From values with some optimal reply and their losses, to the same with the worst one."""
+    if problem.semantics != "pessimistic" or not early_replies(problem).any():
+        return values, losses
     context, count = replace(context, strict=True), len(values)
     stage, point = first_stage(problem), np.nan_to_num(values)
     if (stage.rows.dual != NONE).any():
@@ -55,7 +54,7 @@ def worst_early_reply(
         return values, losses
     rows, loss = problem.rows, problem.objective.where(problem.objective.touching(moving))
     if rows.terms.holds(moving)[rows.random].any() or loss.touching(problem.columns.recourse).any():
-        raise NoWorstReply(
+        raise CheckFailed(
             f"'{problem.columns.label(int(np.argmax(moving)))}' has several optimal values before "
             "the draw, and the recourse or a random constraint depends on it"
         )
@@ -105,7 +104,7 @@ def _worst(
         opposed = replace(optimal, objective=-loss, uncertainty=uncertainty, criterion=criterion)
         found = context.solve_problem(opposed.following(law), "scenario-milp")
     if found.values is None or found.unbounded or found.stopped:
-        raise NoWorstReply("no reply before the draw is the worst")
+        raise CheckFailed("no reply before the draw is the worst")
     return found.values[: len(optimal.columns)]
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core._errors import NotApplicable
-from bilevel_core._evaluation.check import Checked
+from bilevel_core._evaluation.findings import Checked
 from bilevel_core._evaluation.losses import scenario_losses
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.chain import Chain

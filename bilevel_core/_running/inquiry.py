@@ -29,7 +29,7 @@ from bilevel_core._solving.retries import STOPS, TROUBLE, is_trouble
 
 _TINY, _SMALL, _MODERATE = 30, 1500, 20_000
 """In terms, all scenarios': a second opinion is cheap, may be rational, may use another method."""
-_LEAST_SECONDS, _SHARE_OF_FIRST = 2.0, 0.5
+_RATIONAL_SECONDS, _LEAST_SECONDS, _SHARE_OF_FIRST = 2.0, 1.0, 0.15
 """What a second opinion may take, unless it is always wanted."""
 
 
@@ -60,7 +60,7 @@ class Inquiry:
             with contextlib.suppress(NotApplicable):
                 self._rationally(self._plain, "auto", (deadline - time.monotonic()) / 3)
             if self._is_exact and self._weighed().agreeing:
-                deadline = min(deadline, time.monotonic() + _LEAST_SECONDS / 2)
+                deadline = min(deadline, time.monotonic() + _LEAST_SECONDS)
         self._ask(self.problem, chain, replace(self.context, deadline=deadline))
         self.opinions.reverse()
         with contextlib.suppress(KeyboardInterrupt):
@@ -86,7 +86,7 @@ class Inquiry:
 
     def _rationally(self, problem: Problem, method: str, seconds: float = np.inf) -> None:
         if self._size(problem) <= _SMALL and not any(one.rational for one in self.opinions):
-            context = self._fresh(min(seconds, _LEAST_SECONDS), method)
+            context = self._fresh(min(seconds, _RATIONAL_SECONDS), method)
             self._ask(problem, None, replace(context, rational=True))
 
     def _ask_until(self, asks: Iterator[_Ask], enough: Callable[[Weighed], bool]) -> None:

@@ -6,14 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_core._errors import SolverError
-from bilevel_core._evaluation.check import (
-    Checked,
-    CheckFailed,
-    Endless,
-    NotMonotone,
-    check,
-    check_first_stage,
-)
+from bilevel_core._evaluation.check import check, check_first_stage
+from bilevel_core._evaluation.findings import Checked, CheckFailed, Endless, NotMonotone
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.chain import Chain

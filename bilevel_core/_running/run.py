@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from bilevel_core._errors import InputError, NotApplicable, unknown_name
-from bilevel_core._evaluation.check import (
-    seconds_to_check,
-)
+from bilevel_core._evaluation.check import seconds_to_check
 from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.monotonicity import why_not_monotone

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_core._evaluation.check import Checked
+from bilevel_core._evaluation.findings import Checked
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.recourse import best_recourse, steerable
 from bilevel_core._form.criterion import quantile

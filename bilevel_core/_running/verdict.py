@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core._evaluation.check import Checked
+from bilevel_core._evaluation.findings import Checked
 from bilevel_core._form.arrays import NONE
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution

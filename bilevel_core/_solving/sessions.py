@@ -11,7 +11,7 @@ from bilevel_core._form.program import Program, Solution
 from bilevel_core._solving.programs import Solve
 from bilevel_core._solving.retries import is_trouble
 from bilevel_core._solving.solver import Session
-from bilevel_core._tolerances import DATA_ROUND_OFF, FARTHEST, ROUND_OFF, ZERO
+from bilevel_core._tolerances import DATA_ROUND_OFF, FARTHEST, ROUND_OFF, SHORT_ROUND_OFF, ZERO
 
 
 class SafeSession(Session):
@@ -78,11 +78,15 @@ class SafeSession(Session):
         room = np.where(multipliers > 0, self._lower, self._upper) - np.concatenate(
             (point, self._matrix @ point)
         )
-        loose = (np.abs(multipliers) > DATA_ROUND_OFF) & (np.abs(room) > ZERO)
+        sizes = np.abs(multipliers)
+        loose = (sizes > DATA_ROUND_OFF) & (np.abs(room) > ZERO)
+        if loose.any():
+            # Where there is no end to the room, round-off in the multipliers must not fill it.
+            loose &= np.isfinite(room) | (sizes > SHORT_ROUND_OFF * sizes.max())
         if not loose.any():
             return found
         room = np.where(np.isinf(room), FARTHEST * (1 + np.abs(point).max()), np.abs(room))
-        return replace(found, bound=found.bound - float(np.abs(multipliers[loose]) @ room[loose]))
+        return replace(found, bound=found.bound - float(sizes[loose] @ room[loose]))
 
     def _refutes(self, weights: Floats | None) -> bool:
         """Whether this combination of the rows cannot hold in the box. None is taken on trust."""

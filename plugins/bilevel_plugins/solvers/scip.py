@@ -39,6 +39,8 @@ _STOPS = {
 _SOLVED = ("optimal", "gaplimit")
 WITHOUT_FAULTY_CUTS = {"constraints/SOS1/sepafreq": -1, "separating/knapsackcover/freq": -1}
 """In SCIP 10 these two families of cuts can remove the optimum of well-scaled models."""
+_WITHOUT_PRESOLVE = {"presolving/maxrounds": 0, "misc/usesymmetry": 0}
+"""The search for symmetries divides by zero on some problems that have not been presolved."""
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 
 
@@ -130,7 +132,7 @@ def build_model(
     _add_rows(model, variables, program, rows or [""] * len(program.row_lower))
     if len(program.pairs):
         # With SOS1 constraints, SCIP 10's aggregations and dual reductions can lose the optimum.
-        model.setParams({"presolving/maxrounds": 0, "misc/allowstrongdualreds": False})
+        model.setParams({**_WITHOUT_PRESOLVE, "misc/allowstrongdualreds": False})
     for first, second in program.pairs:
         model.addConsSOS1([variables[first], variables[second]])
     if program.objective_products:
@@ -179,7 +181,7 @@ def _configure(model: Any, settings: Settings) -> None:
         "timing/clocktype": 2,
         **WITHOUT_FAULTY_CUTS,
         "nlpi/ipopt/optfile": str(_IPOPT_OPTIONS),
-        **({} if settings.presolve else {"presolving/maxrounds": 0}),
+        **({} if settings.presolve else _WITHOUT_PRESOLVE),
         **({"numerics/feastol": tolerances.STRICT} if settings.strict else {}),
         **settings.options,
     }

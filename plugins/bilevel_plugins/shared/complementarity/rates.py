@@ -34,7 +34,7 @@ class Rates:
         rates = np.zeros(box.shape)
         if not self._linear or point is None or reduced is None or duals is None:
             return rates
-        if solution.bound < solution.objective:
+        if solution.bound < solution.objective - tolerances.ZERO:
             return rates  # a multiplier has the wrong sign
         low, high = point <= box[0] + _AT_BOUND, point >= box[1] - _AT_BOUND
         moving = np.flatnonzero(low != high)
