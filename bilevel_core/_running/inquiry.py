@@ -28,7 +28,7 @@ from bilevel_core._running.risks import has_big_ms, is_risky
 from bilevel_core._solving.retries import STOPS, TROUBLE, is_trouble
 
 _TINY, _SMALL, _MODERATE = 30, 1500, 20_000
-"""In terms, all scenarios': a second opinion is cheap, may be rational, may use another method."""
+"""Up to so many terms, a second opinion is cheap, may be rational, and may use another method."""
 _RATIONAL_SECONDS, _LEAST_SECONDS, _SHARE_OF_FIRST = 2.0, 1.0, 0.15
 """What a second opinion may take, unless it is always wanted."""
 
@@ -61,8 +61,10 @@ class Inquiry:
                 self._rationally(self._plain, "auto", (deadline - time.monotonic()) / 3)
             if self._is_exact and self._weighed().agreeing:
                 deadline = min(deadline, time.monotonic() + _LEAST_SECONDS)
+            if self._interrupted:
+                deadline = time.monotonic()
         self._ask(self.problem, chain, replace(self.context, deadline=deadline))
-        self.opinions.reverse()
+        self.opinions.reverse()  # the chain that was asked for comes first
         with contextlib.suppress(KeyboardInterrupt):
             self._ask_until(self._retries(), lambda found: bool(found.agreeing) or self._is_exact)
             if self._wants_confirming():
@@ -91,10 +93,7 @@ class Inquiry:
 
     def _ask_until(self, asks: Iterator[_Ask], enough: Callable[[Weighed], bool]) -> None:
         while not enough(self._weighed()) and time.monotonic() < self.deadline:
-            if (
-                any(one.solution.stopped == "interrupted" for one in self.opinions)
-                or (ask := next(asks, None)) is None
-            ):
+            if self._interrupted or (ask := next(asks, None)) is None:
                 return
             with contextlib.suppress(NotApplicable):
                 ask()
@@ -104,6 +103,10 @@ class Inquiry:
         return weighed(
             self.problem, self.opinions, options.gap, self.registry.method(options.method)
         )
+
+    @property
+    def _interrupted(self) -> bool:
+        return any(one.solution.stopped == "interrupted" for one in self.opinions)
 
     @property
     def _is_exact(self) -> bool:

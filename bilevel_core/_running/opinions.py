@@ -74,7 +74,7 @@ def opinion_of(
         checked, not_monotone = str(failure), isinstance(failure, NotMonotone)
     if context.rational and solution.values is not None and isinstance(checked, str):
         # Round-off in the data can put an exact optimum where nothing holds up.
-        solution = replace(solution, stopped=solution.stopped or "no verdict")
+        solution = replace(solution, bound=-np.inf, stopped=solution.stopped or "no verdict")
     return Opinion(
         chain, solver, context.rational, assumptions, solution, caveats, checked, not_monotone
     )

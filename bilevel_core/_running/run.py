@@ -82,7 +82,7 @@ def _run(
     on_plan: Callable[[Chain], None],
     rivals: bool,
 ) -> Run:
-    started, alpha, problem = time.monotonic(), alpha_of(problem), with_reachable_levels(problem)
+    started, alpha = time.monotonic(), alpha_of(problem)
     context = Context(
         options, registry, started + (options.time_limit or np.inf), _sign=problem.sign
     )
@@ -114,13 +114,9 @@ def _run(
         effort["nodes"] += sum(opinion.solution.nodes for opinion in inquiry.opinions)
         return inquiry, found
 
-    inquiry, found = _without_false_declarations(problem, inquire)
-    problem, basis, verdict, first = (
-        inquiry.problem,
-        inquiry.basis,
-        found.verdict,
-        inquiry.opinions[0],
-    )
+    inquiry, found = _without_false_declarations(with_reachable_levels(problem), inquire)
+    problem, basis = inquiry.problem, inquiry.basis
+    verdict, first = found.verdict, inquiry.opinions[0]
     for note in notes_on(found, first) + context._record.remarks:
         context.note(note)
     if basis == "sample":
