@@ -260,12 +260,18 @@ def wrong_claim(case, best, result):
         return "the objective is not optimal"
     leader = case.owned(LEADER)
     if all(case.variables[j].integer for j in leader):
+        spent = 0
         if len(case.scenarios) == 1 and case.owned(LATER):
             (j,), case = case.owned(LATER), copy.deepcopy(case)
-            chosen = mpq(result.decision[f"z{j}"])
-            reach = 0 if chosen % 1 == 0 else abs(chosen) / 10**9
-            case.variables[j].lower, case.variables[j].upper = chosen - reach, chosen + reach
+            chosen, variable = mpq(result.decision[f"z{j}"]), case.variables[j]
+            # The promise for a continuous variable is that a move of 1e-6 would meet the rows.
+            reach = 0 if chosen % 1 == 0 else mpq(1, 10**6) + abs(chosen) / 10**11
+            variable.lower, variable.upper = (
+                max(variable.lower, chosen - reach),
+                min(variable.upper, chosen + reach),
+            )
+            spent = reach * abs(case.loss[j])
         reached = exact.value(case, [result.decision[f"z{j}"] for j in leader])
-        if reached == inf or abs(result.objective - reached) > margin(case, reached):
+        if reached == inf or abs(result.objective - reached) > margin(case, reached) + spent:
             return f"the decision's value is {float(reached)}"
     return None

@@ -108,7 +108,7 @@ def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[S
     Once the first proof has turned out wrong, no other counts unless it is confirmed. A method that
     the user has `named` is never credited with another's proof.
     """
-    best = functools.reduce(_better, opinions).checked
+    best = _best_point(problem, opinions)
     verdicts = {one: judge(problem, one.solution, best, one.caveats, gap) for one in opinions}
     if isinstance(best, Checked) and best.objective == -np.inf:
         return Weighed(verdicts[opinions[0]], opinions[0], opinions[:1], [])
@@ -140,6 +140,16 @@ def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[S
         doubt = f"the proof by {wrong[0].name} was contradicted, and no other is confirmed"
         return Weighed(judge(problem, Solution(), best, [doubt], gap), opinions[0], [], wrong)
     return found
+
+
+def _best_point(problem: Problem, opinions: list[Opinion]) -> Checked | str:
+    """One that beats an exact optimum, but too narrowly to refute it, only spends a tolerance."""
+    finder = functools.reduce(_better, opinions)
+    for exact in (one for one in opinions if one.rational and not one.solution.stopped):
+        if isinstance(exact.checked, Checked) and isinstance(finder.checked, Checked):
+            narrowly = not refutes(problem, finder.checked, exact.solution)
+            finder = exact if narrowly and _better(exact, finder) is finder else finder
+    return finder.checked
 
 
 def _better(one: Opinion, other: Opinion) -> Opinion:

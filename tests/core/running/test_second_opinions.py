@@ -176,7 +176,7 @@ def test_a_linear_follower_on_which_highs_fails():
 
 
 CHATTY = [3462, 3477, 3743, 3818, 4010]
-ONCE_WRONG = [1098, 3174, 3637, 3777, 5186, 5345, 6093]
+ONCE_WRONG = [1098, 3174, 3637, 3777, 5186, 5345, 6093, 102173]
 ONCE_CRASHED = [30383]
 
 
