@@ -246,6 +246,8 @@ def wrong_claim(case, best, result):
     """What in the result contradicts the exact optimum `best`, or None."""
     if result.status == "unbounded" or (result.status == "infeasible" and best < inf):
         return f"it is not {result.status}"
+    if "holds only within tolerances" in (result.reason or "") and not result.objective >= best:
+        return None  # the result says so itself, and claims no proof
     if best == inf:
         return "there is no feasible point" if result.verified else None
     if result.bound is not None and result.bound > best + margin(case, best):

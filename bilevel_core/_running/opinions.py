@@ -8,6 +8,7 @@ import numpy as np
 from bilevel_core._errors import SolverError
 from bilevel_core._evaluation.check import check, check_first_stage
 from bilevel_core._evaluation.findings import Checked, CheckFailed, Endless, NotMonotone
+from bilevel_core._form.arrays import NONE
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.chain import Chain
@@ -25,6 +26,7 @@ PROVEN = ("optimal", "infeasible", "unbounded")
 class Opinion:
     """`checked` is the point that passed the check, or the reason why it did not."""
 
+    problem: Problem
     chain: Chain
     solver: str | None
     rational: bool
@@ -76,7 +78,15 @@ def opinion_of(
         # Round-off in the data can put an exact optimum where nothing holds up.
         solution = replace(solution, bound=-np.inf, stopped=solution.stopped or "no verdict")
     return Opinion(
-        chain, solver, context.rational, assumptions, solution, caveats, checked, not_monotone
+        problem,
+        chain,
+        solver,
+        context.rational,
+        assumptions,
+        solution,
+        caveats,
+        checked,
+        not_monotone,
     )
 
 
@@ -117,6 +127,10 @@ def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[S
         for one in opinions
         if isinstance(best, Checked) and refutes(problem, best, one.solution)
     ]
+    finder = next(one for one in opinions if one.checked is best)
+    if any(one.rational for one in wrong) and _spends_tolerance(finder):
+        doubt = "rational arithmetic finds no point this good, so it holds only within tolerances"
+        return Weighed(judge(problem, Solution(), best, [doubt], gap), opinions[0], [], [])
     standing = [one for one in opinions if one not in wrong]
     proving = [one for one in standing if verdicts[one].status in PROVEN]
 
@@ -140,6 +154,25 @@ def weighed(problem: Problem, opinions: list[Opinion], gap: float, named: list[S
         doubt = f"the proof by {wrong[0].name} was contradicted, and no other is confirmed"
         return Weighed(judge(problem, Solution(), best, [doubt], gap), opinions[0], [], wrong)
     return found
+
+
+def _spends_tolerance(opinion: Opinion) -> bool:
+    """Whether its point breaks a row by more than round-off."""
+    problem, checked = opinion.problem, opinion.checked
+    if isinstance(checked, str):
+        return False
+    rows = problem.rows.take((problem.rows.chance == NONE) & (problem.rows.switch == NONE))
+    points, data = (
+        checked.values[None],
+        None if checked.critical is None else checked.critical[None],
+    )
+    if checked.plans is not None and problem.scenarios is not None:
+        points, data = np.repeat(points, len(checked.plans), axis=0), problem.scenarios.values
+        points[:, problem.columns.recourse] = checked.plans
+    factors = None if data is None else problem.factors(data)
+    activity, size = rows.terms.at(points, factors), rows.terms.magnitude(points, factors)
+    excess = np.maximum(rows.lower - activity, activity - rows.upper)
+    return bool((excess > ROUND_OFF * (size + rows.terms.scale)).any())
 
 
 def _best_point(problem: Problem, opinions: list[Opinion]) -> Checked | str:
