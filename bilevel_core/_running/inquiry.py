@@ -54,37 +54,37 @@ class Inquiry:
     seconds: float = 0.0
 
     def run(self, chain: Chain) -> Weighed:
-        deadline = self.deadline
+        deadline, named = self.deadline, self.context.options.method != "auto"
         if self._is_worth_a_probe(chain):
-            # A solver may stall on such numbers, so it gets little time once the answer is known.
+            # A solver may stall on such numbers, and leave no time to question its bound.
             with contextlib.suppress(NotApplicable):
                 self._rationally(self._plain, "auto", (deadline - time.monotonic()) / 3)
-            if self._is_exact and self._weighed().agreeing:
-                deadline = min(deadline, time.monotonic() + _LEAST_SECONDS)
             if self._interrupted:
                 deadline = time.monotonic()
-        self._ask(self.problem, chain, replace(self.context, deadline=deadline))
-        self.opinions.reverse()  # the chain that was asked for comes first
+            elif not named and self._is_exact and self._weighed().agreeing:
+                deadline = min(deadline, time.monotonic() + _LEAST_SECONDS)
+        first = self._ask(self.problem, chain, replace(self.context, deadline=deadline))
+        probes = self.opinions[:-1]
+        # A named method gets its own retries, and keeps its own point where a limit stopped it.
+        self.opinions = [first] if named else [first, *probes]
         with contextlib.suppress(KeyboardInterrupt):
             self._ask_until(self._retries(), lambda found: bool(found.agreeing) or self._is_exact)
+            if named and probes:
+                self.opinions += probes
+                if _at_a_limit(first.solution) and not self._weighed().wrong:
+                    self.opinions.pop()
             if self._wants_confirming():
                 self._ask_until(self._second_opinions(), self._is_settled)
         return self._weighed()
 
     def _is_worth_a_probe(self, chain: Chain) -> bool:
         options, problem = self.context.options, self.problem
-        free = (
-            options.method == "auto"
-            and options.second_opinion != "off"
-            and not options.solver_options
-        )
+        free = options.method == "auto" and not options.solver_options
+        timed = options.method != "auto" and options.time_limit is not None and not self.rivals
         small = problem.evaluator is None and self._size(self._plain) <= _SMALL
-        return (
-            free
-            and small
-            and chain.preserves <= {Preserves.EXACT, Preserves.SAMPLE}
-            and self._has_risky_data
-        )
+        exact = chain.preserves <= {Preserves.EXACT, Preserves.SAMPLE}
+        wanted = (free or timed) and options.second_opinion != "off"
+        return wanted and small and exact and self._has_risky_data
 
     def _rationally(self, problem: Problem, method: str, seconds: float = np.inf) -> None:
         if self._size(problem) <= _SMALL and not any(one.rational for one in self.opinions):
