@@ -8,15 +8,20 @@ from bilevel_core._files.mps.single_level import SENSES
 from bilevel_core._files.mps.syntax import Fault, coefficient
 
 _SYNONYMS = {
-    "@NUMCONSTR": "@NUMCONSTRS",
+    "@NUMVARS": "N",
+    "@NUMCONSTRS": "M",
+    "@NUMCONSTR": "M",
+    "@OBJSENSE": "OS",
     "@CONSTRBEGIN": "@CONSTRSBEGIN",
+    "@CONSTSBEGIN": "@CONSTRSBEGIN",
     "@CONSTREND": "@CONSTRSEND",
+    "@CONSTSEND": "@CONSTRSEND",
 }
-_BY_INDEX = ("N", "M", "LC", "LR", "LO", "OS", "IC", "IB")
+_WITH_A_VALUE = ("N", "M", "LC", "LR", "LO", "OS", "IC", "IB")
 _REPEATED = {"LC", "LR", "LO", "IC"}
 _BLOCKS = {"@VARSBEGIN": "@VARSEND", "@CONSTRSBEGIN": "@CONSTRSEND"}
 _NOTES = {"@NAME", "@MPS", "@LP"}
-_BY_NAME = {"@NUMVARS", "@NUMCONSTRS", "@OBJSENSE", *_BLOCKS, *_BLOCKS.values(), *_NOTES}
+_ENDS_A_BLOCK = {*_BLOCKS, *_BLOCKS.values(), *_NOTES, *_SYNONYMS}
 _SENSES = {**SENSES, "1": 1.0, "+1": 1.0, "1.0": 1.0, "-1": -1.0, "-1.0": -1.0}
 
 
@@ -37,107 +42,142 @@ class Interdiction:
 
 
 @dataclass(frozen=True)
+class Entries:
+    """Columns or rows. Unless they come from a block, whole numbers are their indices."""
+
+    tokens: list[Token]
+    from_block: bool
+
+    @property
+    def are_indices(self) -> bool:
+        return not self.from_block and all(
+            token.text.removeprefix("-").isdecimal() for token in self.tokens
+        )
+
+
+@dataclass(frozen=True)
 class Listing:
     """The follower's columns and rows, its cost for each column, and -1 if it maximises."""
 
-    columns: list[Token]
-    rows: list[Token]
+    columns: Entries
+    rows: Entries
     costs: list[float]
     sign: float
-    by_name: bool
-    interdiction: Interdiction | None = None
+    interdiction: Interdiction | None
 
 
 def parse_aux(text: str) -> Listing:
-    tokens = _tokens(text)
-    if (first := next(tokens, None)) is None:
-        raise Fault(1, "the file is empty")
-    if first.key in _BY_NAME:
-        return _by_name([first, *tokens])
-    # A large file of another kind is refused at its first word, before all of it is listed.
-    return _by_index([first, *tokens] if first.key in _BY_INDEX else [first])
+    file = _Keywords(text)
+    columns, rows = file.entries("@VARSBEGIN", "LC"), file.entries("@CONSTRSBEGIN", "LR")
+    costs = file.entries("@VARSBEGIN", "LO").tokens
+    if columns.from_block:
+        if len(costs) % 2:
+            raise Fault(costs[-1].line, f"the column {costs[-1].text!r} has no coefficient")
+        columns, costs = Entries(costs[0::2], True), costs[1::2]
+    file.check_count("N", columns.tokens, "columns" if columns.from_block else "LC entries")
+    file.check_count("M", rows.tokens, "rows" if rows.from_block else "LR entries")
+    file.check_count("N", costs, "LO entries")
+    # OS follows LO, so a default there would turn a truncated maximisation into a minimisation.
+    optional = not file.values.keys() & {"LO", "OS"}
+    sign = 1.0 if optional else _sign(file.only("OS"))
+    interdiction = None
+    if "IC" in file.values or "IB" in file.values:
+        budget, prices = file.only("IB"), file.values.get("IC", [])
+        interdiction = Interdiction(budget.line, _numbers(prices), _numbers([budget])[0])
+    return Listing(columns, rows, _numbers(costs), sign, interdiction)
+
+
+class _Keywords:
+    """`values` has what follows each keyword. As in MibS, the dialects' keywords may be mixed."""
+
+    def __init__(self, text: str) -> None:
+        self.values: dict[str, list[Token]] = {}
+        self._keywords: dict[str, Token] = {}
+        self._any_closed = False
+        self._unclosed: tuple[int, str] | None = None
+        # Read lazily, so that a large file of another kind is refused at its first word.
+        self._tokens, self._line = _tokens(text), 1
+        self._next = next(self._tokens, None)
+        if self._next is None:
+            raise Fault(1, "the file is empty")
+        while self._next is not None:
+            self._read(self._take())
+
+    def only(self, key: str) -> Token:
+        if key not in self.values:
+            spellings = [key, *(name for name, same in _SYNONYMS.items() if same == key)][:2]
+            raise Fault(self._line, f"the file ends without a value for {' or '.join(spellings)}")
+        return self.values[key][0]
+
+    def entries(self, block: str, key: str) -> Entries:
+        if block in self.values and key in self.values:
+            raise Fault(self._keywords[key].line, f"the file has both {key} and {block}; keep one")
+        return Entries(self.values.get(block, self.values.get(key, [])), block in self.values)
+
+    def check_count(self, key: str, found: list[Token], what: str) -> None:
+        stated = self.only(key)
+        if coefficient(stated.text, stated.line) != len(found):
+            raise Fault(
+                stated.line,
+                f"{self._keywords[key].text} is {stated.text}, "
+                f"but the file lists {len(found)} {what}",
+            )
+
+    def _take(self) -> Token:
+        token, self._next = self._next, next(self._tokens, None)
+        assert token is not None
+        self._line = token.line
+        return token
+
+    def _read(self, keyword: Token) -> None:
+        key, line = keyword.key, keyword.line
+        if key.startswith("#"):
+            while self._next and self._next.line == line:
+                self._take()
+        elif key in _NOTES:
+            line = self._next.line if self._next else line
+            while self._next and self._next.line == line and self._next.text[0] != "@":
+                self._take()
+        elif key in _BLOCKS or key in _WITH_A_VALUE:
+            if key in self.values and key not in _REPEATED:
+                raise Fault(line, f"a second {keyword.text}")
+            if self._next is None:
+                raise Fault(line, f"{keyword.text} has no value, so the file seems to be cut short")
+            self._keywords.setdefault(key, keyword)
+            self.values.setdefault(key, []).extend(
+                self._block(key) if key in _BLOCKS else [self._take()]
+            )
+        elif key.startswith("@") and key not in _BLOCKS.values():
+            raise Fault(line, f"the keyword {keyword.text[:40]} is not supported")
+        else:
+            known = ", ".join([*_WITH_A_VALUE, *_BLOCKS])
+            raise Fault(line, f"expected one of {known}, found {keyword.text[:40]!r}")
+
+    def _block(self, key: str) -> list[Token]:
+        """A file closes all of its blocks or none. One that is not closed ends by its count."""
+        count, width = ("N", 2) if key == "@VARSBEGIN" else ("M", 1)
+        full = width * _numbers(self.values[count])[0] if count in self.values else float("inf")
+        entries: list[Token] = []
+        while self._next and self._next.text.upper() not in _ENDS_A_BLOCK:
+            if len(entries) == full and self._next.key in _WITH_A_VALUE:
+                break
+            entries.append(self._take())
+        closed = self._next is not None and self._next.key == _BLOCKS[key]
+        if closed:
+            self._take()
+        else:
+            self._unclosed = self._unclosed or (self._next.line if self._next else self._line, key)
+        self._any_closed |= closed
+        if self._any_closed and self._unclosed:
+            line, key = self._unclosed
+            raise Fault(line, f"expected {_BLOCKS[key]}, since another block has its end")
+        return entries
 
 
 def _tokens(text: str) -> Iterator[Token]:
     for number, line in enumerate(text.split("\n"), 1):
         if not line.lstrip().startswith(("#", "*")):
             yield from (Token(number, word) for word in line.split())
-
-
-def _by_index(tokens: list[Token]) -> Listing:
-    values: dict[str, list[Token]] = {key: [] for key in _BY_INDEX}
-    for at in range(0, len(tokens), 2):
-        line, key = tokens[at].line, tokens[at].key
-        if key not in values:
-            known = ", ".join(_BY_INDEX)
-            raise Fault(line, f"expected one of {known}, found {tokens[at].text[:40]!r}")
-        if at + 1 == len(tokens):
-            raise Fault(line, f"{key} has no value, so the file seems to be cut short")
-        if values[key] and key not in _REPEATED:
-            raise Fault(line, f"a second {key}")
-        values[key].append(tokens[at + 1])
-    end = tokens[-1].line
-    for count, key in (("N", "LC"), ("M", "LR"), ("N", "LO")):
-        _check_count(count, _only(values, count, end), len(values[key]), f"{key} entries")
-    # A default for OS would turn a truncated maximisation into a minimisation.
-    sign = _sign(_only(values, "OS", end))
-    interdiction = None
-    if values["IC"] or values["IB"]:
-        budget = _only(values, "IB", end)
-        interdiction = Interdiction(budget.line, _numbers(values["IC"]), _numbers([budget])[0])
-    return Listing(values["LC"], values["LR"], _numbers(values["LO"]), sign, False, interdiction)
-
-
-def _by_name(tokens: list[Token]) -> Listing:
-    values = _after_keywords(tokens)
-    end = tokens[-1].line
-    listed, rows = values.get("@VARSBEGIN", []), values.get("@CONSTRSBEGIN", [])
-    columns, costs = listed[0::2], _numbers(listed[1::2])
-    if len(costs) < len(columns):
-        raise Fault(listed[-1].line, f"the column {listed[-1].text!r} has no coefficient")
-    _check_count("@NUMVARS", _only(values, "@NUMVARS", end), len(columns), "columns")
-    _check_count("@NUMCONSTRS", _only(values, "@NUMCONSTRS", end), len(rows), "rows")
-    sign = _sign(_only(values, "@OBJSENSE", end)) if "@OBJSENSE" in values else 1.0
-    return Listing(columns, rows, costs, sign, True)
-
-
-def _after_keywords(tokens: list[Token]) -> dict[str, list[Token]]:
-    """What stands between each keyword and the next."""
-    values: dict[str, list[Token]] = {}
-    current = ""
-    for token in tokens:
-        key = token.key
-        if key not in _BY_NAME:
-            if current not in _BLOCKS and key.startswith("@"):
-                raise Fault(token.line, f"the keyword {token.text[:40]} is not supported")
-            if current in _BLOCKS.values():
-                raise Fault(token.line, f"unexpected {token.text[:40]!r} after {current}")
-            values[current].append(token)
-            continue
-        if current in _BLOCKS and key != _BLOCKS[current]:
-            raise Fault(token.line, f"expected {_BLOCKS[current]} before {token.text}")
-        if key in values:
-            raise Fault(token.line, f"a second {key}")
-        current, values[key] = key, []
-    if current in _BLOCKS:
-        raise Fault(
-            tokens[-1].line, f"there is no {_BLOCKS[current]}, so the file seems to be cut short"
-        )
-    return values
-
-
-def _only(values: dict[str, list[Token]], key: str, end: int) -> Token:
-    if not values.get(key):
-        raise Fault(end, f"the file ends without a value for {key}")
-    first, *others = values[key]
-    if others:
-        raise Fault(others[0].line, f"unexpected {others[0].text[:40]!r} after {key} {first.text}")
-    return first
-
-
-def _check_count(key: str, stated: Token, found: int, what: str) -> None:
-    if coefficient(stated.text, stated.line) != found:
-        raise Fault(stated.line, f"{key} is {stated.text}, but the file lists {found} {what}")
 
 
 def _sign(token: Token) -> float:

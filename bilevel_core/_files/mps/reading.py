@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bilevel_core._errors import InputError
-from bilevel_core._files.mps.auxiliary import Listing, Token, parse_aux
+from bilevel_core._files.mps.auxiliary import Entries, Listing, Token, parse_aux
 from bilevel_core._files.mps.interdiction import with_interdictor
 from bilevel_core._files.mps.single_level import SingleLevel, parse_mps
 from bilevel_core._files.mps.syntax import Fault, stem
@@ -18,6 +18,7 @@ from bilevel_core._form.tables import Followers, Names
 from bilevel_core._form.terms import Terms
 
 _MOST_HINTS = 20
+_AUX_SUFFIXES = (".aux", ".AUX", ".aux.gz", ".txt", ".TXT", ".txt.gz")
 
 
 def read_mps(path: Path, aux: Path | None = None) -> Problem:
@@ -36,7 +37,7 @@ def read_mps(path: Path, aux: Path | None = None) -> Problem:
 
 
 def _aux_beside(path: Path) -> Path:
-    candidates = [path.with_name(stem(path) + suffix) for suffix in (".aux", ".AUX", ".aux.gz")]
+    candidates = [path.with_name(stem(path) + suffix) for suffix in _AUX_SUFFIXES]
     for candidate in candidates:
         if candidate.exists():
             return candidate
@@ -46,10 +47,13 @@ def _aux_beside(path: Path) -> Path:
 def _problem(model: SingleLevel, listing: Listing) -> Problem:
     if listing.interdiction:
         model = with_interdictor(model, listing.interdiction)
-    columns = _located(listing.columns, model.columns.names, "column", listing.by_name)
+    columns = _located(listing.columns, model.columns.names, "column")
     if listing.interdiction:
-        _check_none_interdicts(listing.columns, columns, len(listing.interdiction.costs))
-    rows = _located_rows(listing, model)
+        _check_none_interdicts(listing.columns.tokens, columns, len(listing.interdiction.costs))
+    rows = _located_rows(listing.rows, model)
+    if listing.interdiction and not listing.rows.are_indices:
+        # The links are the last rows, and have no names in the MPS file to be listed by.
+        rows = np.append(rows, np.arange(len(model.rows))[-len(listing.interdiction.costs) :])
     column_owner, row_owner = np.full(len(model.columns), NONE), np.full(len(model.rows), NONE)
     followers = Followers.of()
     # With nothing to choose there is no follower, and its rows simply bind the leader.
@@ -76,11 +80,11 @@ def _check_none_interdicts(tokens: Sequence[Token], columns: Ints, count: int) -
             )
 
 
-def _located_rows(listing: Listing, model: SingleLevel) -> Ints:
+def _located_rows(rows: Entries, model: SingleLevel) -> Ints:
     """Programs differ on whether further N rows count, so indices must make sense in one way."""
-    tokens, names = listing.rows, model.rows.names
-    counted = _located(tokens, names, "row", listing.by_name)
-    if listing.by_name or not model.spare.any() or not _are_indices(tokens):
+    tokens, names = rows.tokens, model.rows.names
+    counted = _located(rows, names, "row")
+    if not model.spare.any() or not rows.are_indices:
         return counted
     real = np.flatnonzero(~model.spare)
     if (counted >= len(real)).any():
@@ -97,15 +101,11 @@ def _located_rows(listing: Listing, model: SingleLevel) -> Ints:
     )
 
 
-def _are_indices(tokens: Sequence[Token]) -> bool:
-    return all(token.text.removeprefix("-").isdecimal() for token in tokens)
-
-
-def _located(tokens: Sequence[Token], names: Names, kind: str, by_name: bool) -> Ints:
-    by_index = not by_name and _are_indices(tokens)
+def _located(entries: Entries, names: Names, kind: str) -> Ints:
+    by_index = entries.are_indices
     index = {str(at) if by_index else name: at for at, name in enumerate(names)}
     found: dict[int, None] = {}
-    for line, text in tokens:
+    for line, text in entries.tokens:
         at = index.get((text.lstrip("0") or "0") if by_index else text)
         if at is None and by_index:
             cause = f"there is no {kind} {text}: the {len(names)} {kind}s count from 0"

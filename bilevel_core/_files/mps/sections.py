@@ -51,6 +51,9 @@ def split_sections(text: str) -> dict[str, Section]:
         raise Fault(line, f"expected NAME or ROWS, found {fields[0][:40]!r}; is this an MPS file?")
     sections: dict[str, Section] = {}
     for (name, line, match), end in zip(headings, ends, strict=False):
+        # Solvers stop at ENDATA, but some programs write a quadratic part after it.
+        if "ENDATA" in sections and name not in _REFUSED:
+            continue
         if name not in HEADINGS:
             raise Fault(line, f"the section {name} is not supported")
         if name in sections:
@@ -60,9 +63,8 @@ def split_sections(text: str) -> dict[str, Section]:
     if "ENDATA" not in sections:
         last = text.rstrip().count("\n") + 1
         raise Fault(last, "the file ends without ENDATA, so it seems to be cut short")
-    for name in ("NAME", "ENDATA"):
-        for line, _ in sections[name].records(str.split) if name in sections else ():
-            raise Fault(line, f"unexpected text after {name}")
+    for line, _ in sections["NAME"].records(str.split) if "NAME" in sections else ():
+        raise Fault(line, "unexpected text after NAME")
     for name in ("ROWS", "COLUMNS"):
         if name not in sections:
             raise Fault(sections["ENDATA"].line, f"there is no {name} section")

@@ -6,6 +6,7 @@ import pyscipopt
 import pytest
 from scipy import sparse
 
+import bilevel_core as bl
 from bilevel_core._errors import InputError
 from bilevel_core._files.mps import read_mps, write_mps
 from support import LINEAR
@@ -195,6 +196,8 @@ def test_fixed_format_allows_spaces_in_names(read):
         ("more      3", "more      3 $ a note"),
         (" PL bnd       plus", " UP bnd plus 1e30"),
         (" BV bnd       bv", " BV bnd bv 1."),
+        ("ENDATA", "ENDATA\nIMPORTANCES\nbv           2"),
+        ("ENDATA", "ENDATA\n  Written by hand.\nROWS\n N other\nENDATA"),
     ],
 )
 def test_other_spellings_give_the_same_problem(read, old, new):
@@ -218,6 +221,11 @@ def test_negative_upper_bound_frees_only_an_unstated_lower(read):
         "N 2 M 2 LC z LC y LR low LR cap LO 7 LO -8 OS -1",
         BY_NAME,
         BY_NAME.replace("CONSTRS", "CONSTR").replace("\n", "\r\n") + "@NAME\n@LP stale file.lp",
+        "N 2\nM 2\nOS -1\n" + BY_NAME[BY_NAME.index("@VARSBEGIN") :],
+        "N 2\nM 2\nOS -1\n@VARSBEGIN\nz 7\ny -8\n@CONSTSBEGIN\nlow\ncap\n",
+        "@NAME\nN or M\nN 2 M 2 @VARSBEGIN z 7 y -8 LR 1 LR 2 OS -1",
+        "@NUMVARS 2 @NUMCONSTRS 2 LC 2 LC 1 LO 7 LO -8 @CONSTRSBEGIN low cap @OBJSENSE MAX",
+        BY_INDEX.replace("\n", " # N is 2\n"),
     ],
 )
 def test_dialects_agree(read, aux, encoding):
@@ -236,6 +244,18 @@ def test_interdiction_adds_the_leader(read):
     assert follower(problem) == ([-1] * 3 + [0] * 3, [-1] + [0] * 6, [[0, 0, 0, 1, -3, -4]])
 
 
+def test_interdiction_by_name_gives_the_follower_the_links(read):
+    mps = SMALL.replace("BOUNDS\n", "BOUNDS\n UP bnd x 9\n")
+    aux = "N 3 M 3 @VARSBEGIN x 1 y -3 z -4 @CONSTRSBEGIN top low cap IC 10 IC 20 IC 30 IB 40"
+    assert follower(read(mps, aux)) == follower(read(mps, INTERDICTION))
+
+
+def test_names_in_a_block_may_be_keywords_or_numbers(read):
+    mps = SMALL.replace(" y ", " N ").replace(" z ", " 0 ").replace("low", "OS")
+    aux = "N 2 M 2 @VARSBEGIN 0 7 N -8 @CONSTRSBEGIN OS cap OS -1"
+    assert follower(read(mps, aux)) == ([-1, 0, 0], [-1, 0, 0], [[0, 8, -7]])
+
+
 def test_further_n_rows_must_leave_indices_clear(read):
     mps = SMALL.replace(" G  low", " N  spare\n G  low")
     for rows in ("LR 1\nLR 2", "LR 2\nLR 3"):
@@ -249,6 +269,8 @@ def test_aux_is_found_beside_a_gzipped_file_or_named(tmp_path):
     path.write_bytes(gzip.compress(SMALL.encode()))
     with pytest.raises(InputError, match=r"p-0\.5\.aux: no such file"):
         read_mps(path)
+    (tmp_path / "p-0.5.txt").write_text(NO_FOLLOWER)
+    assert len(read_mps(path).followers) == 0
     (tmp_path / "p-0.5.aux").write_text(BY_INDEX)
     (tmp_path / "other.txt").write_text(NO_FOLLOWER)
     assert len(read_mps(path).followers) == 1
@@ -282,7 +304,7 @@ def test_aux_is_found_beside_a_gzipped_file_or_named(tmp_path):
         ("ENDATA", "QUADOBJ\n x x 1\nENDATA", "17: the section QUADOBJ is not supported"),
         ("ENDATA", "QCMATRIX top\n x x 1\nENDATA", "17: the section QCMATRIX"),
         ("ENDATA", "NOVEL\nENDATA", "17: the section NOVEL"),
-        ("ENDATA", "ENDATA\n UP bnd x 1", "18: unexpected text after ENDATA"),
+        ("ENDATA", "ENDATA\nNAME q\nQUADOBJ\n x x 1\nENDATA", "19: the section QUADOBJ"),
         ("ENDATA", "", "16: .*cut short"),
     ],
 )
@@ -304,6 +326,8 @@ def test_faults_in_mps(read, old, new, message):
         (BY_NAME.replace("y -8", "y"), "8: the column 'y' has no coefficient"),
         (BY_NAME.replace("cap", "cost"), "12: the MPS file has no constraint 'cost'"),
         (BY_NAME.replace("@VARSEND\n", ""), "9: expected @VARSEND"),
+        (BY_NAME + "LO 1", "14: the file has both LO and @VARSBEGIN"),
+        (BY_NAME + "N 2", "14: a second N"),
         (BY_NAME + "@LEVELS 3", "14: the keyword @LEVELS is not supported"),
         (INTERDICTION, "3: the column 'x' needs an upper bound"),
         (INTERDICTION.replace("IC 30", ""), "3: the file lists 2 IC entries for 3 columns"),
@@ -319,6 +343,22 @@ def test_every_truncation_is_refused(read, part, whole):
     for length in range(len(whole.rstrip())):
         with pytest.raises(InputError, match=rf"p\.{part}, line \d+"):
             read(**{part: whole[:length]})
+
+
+def test_the_example_of_moore_and_bard_as_mibs_lists_it(tmp_path):
+    """Its optimum, -22 at (2, 2), is published."""
+    rows = {"a": (-25, 20, 30), "b": (1, 2, 10), "c": (2, -1, 15), "d": (-2, -10, -15)}
+    x, y, sides = (
+        "".join(f" {name} {row} {numbers[place]}\n" for row, numbers in rows.items())
+        for place, name in enumerate(("x", "y", "rhs"))
+    )
+    (tmp_path / "p.mps").write_text(
+        "ROWS\n N loss\n L a\n L b\n L c\n L d\nCOLUMNS\n"
+        f" x loss -1\n{x} y loss -10\n{y}RHS\n{sides}BOUNDS\n UI bnd x 10\n UI bnd y 5\n"
+        "ENDATA\nIMPORTANCES\nx 2\n"
+    )
+    (tmp_path / "p.txt").write_text("N 1\nM 4\nOS 1\n@VARSBEGIN\ny 1\n@CONSTSBEGIN\na\nb\nc\nd\n")
+    assert bl.solve(tmp_path / "p.mps").objective == -22
 
 
 def test_an_endless_name_gives_a_short_message(read):
