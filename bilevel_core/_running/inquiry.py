@@ -252,7 +252,7 @@ class Inquiry:
 
     def _ask(self, problem: Problem, chain: Chain | None, context: Context) -> Opinion:
         self.on_search(True)
-        begun = time.monotonic()
+        begun = time.perf_counter()
         try:
             chain = chain or self.registry.plan(problem, context)
             if declares_bounds(problem):
@@ -262,7 +262,7 @@ class Inquiry:
             except SolverError as error:
                 solution = Solution(stopped=f"{TROUBLE}: {error}")
         finally:
-            self.seconds += time.monotonic() - begun
+            self.seconds += time.perf_counter() - begun
             self.on_search(False)
         checking = replace(context, deadline=self.context.deadline)
         self.opinions.append(

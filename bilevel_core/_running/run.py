@@ -81,10 +81,9 @@ def _run(
     on_plan: Callable[[Chain], None],
     rivals: bool,
 ) -> Run:
-    started, alpha = time.monotonic(), alpha_of(problem)
-    context = Context(
-        options, registry, started + (options.time_limit or np.inf), _sign=problem.sign
-    )
+    started, alpha = time.perf_counter(), alpha_of(problem)
+    deadline = time.monotonic() + (options.time_limit or np.inf)
+    context = Context(options, registry, deadline, _sign=problem.sign)
     check_names(options, registry)
     check_sample_sizes(problem, options)
     if options.solver != "auto" and (obstacle := context.why_no_solver(())) is not None:
@@ -93,10 +92,10 @@ def _run(
     effort = {"build_seconds": 0.0, "solve_seconds": 0.0, "nodes": 0}
 
     def inquire(problem: Problem) -> tuple[Inquiry, Weighed]:
-        begun, searching = time.monotonic(), _leaving_time_to_check(problem, context)
+        begun, searching = time.perf_counter(), _leaving_time_to_check(problem, context)
         chain = registry.plan(problem, searching, explanation_log.debug)
         problem, chain = sparing_declared_bounds(problem, chain, searching, registry)
-        effort["build_seconds"] += time.monotonic() - begun
+        effort["build_seconds"] += time.perf_counter() - begun
         on_plan(chain)
         context._record.assumptions.clear()
         inquiry = Inquiry(
@@ -156,7 +155,7 @@ def _run(
         method=chain.name,
         solver=shown.solver or "none",
         semantics=problem.semantics,
-        seconds=time.monotonic() - started,
+        seconds=time.perf_counter() - started,
         alpha=alpha,
         size=_size(chain.problem),
         effort=effort,
