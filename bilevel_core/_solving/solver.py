@@ -64,7 +64,7 @@ class Solver(ABC):
         return Session(self, program, settings)
 
     def write(self, program: Program, columns: list[str], rows: list[str], path: Path) -> bool:
-        """Writes an .lp or .mps file with these names, and says whether it could."""
+        """Kept for plugins that extend it. The core writes model files itself."""
         return False
 
 

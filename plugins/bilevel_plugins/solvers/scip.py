@@ -1,14 +1,13 @@
 """SCIP, through PySCIPOpt."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from bilevel_core import InputError, SolverError
+from bilevel_core import SolverError
 from bilevel_core.plugin import (
     NONE,
     Program,
@@ -91,22 +90,9 @@ class Scip(Solver):
             _configure(pyscipopt.Model(), settings)
         return ScipLpSession(self, program, settings)
 
-    def write(self, program: Program, columns: list[str], rows: list[str], path: Path) -> bool:
-        model, _ = build_model(replace(program, start=None), Settings(), columns, rows)
-        try:
-            model.writeProblem(str(path), verbose=False)
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error}") from None
-        return True
 
-
-def build_model(
-    program: Program,
-    settings: Settings,
-    columns: list[str] | None = None,
-    rows: list[str] | None = None,
-) -> tuple[Any, list[Any]]:
-    """A SCIP model, and its variable for each column. `columns` and `rows` are names."""
+def build_model(program: Program, settings: Settings) -> tuple[Any, list[Any]]:
+    """A SCIP model, and its variable for each column."""
     import pyscipopt
 
     program = within_range(program, "SCIP")
@@ -118,18 +104,13 @@ def build_model(
     binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
     kinds = np.where(binary, "B", np.where(program.integer, "I", "C"))
     variables = [
-        model.addVar(name, kind, _finite(lower), _finite(upper), cost)
-        for name, kind, lower, upper, cost in zip(
-            columns or [""] * len(kinds),
-            kinds.tolist(),
-            program.lower,
-            program.upper,
-            program.cost,
-            strict=True,
+        model.addVar("", kind, _finite(lower), _finite(upper), cost)
+        for kind, lower, upper, cost in zip(
+            kinds.tolist(), program.lower, program.upper, program.cost, strict=True
         )
     ]
     model.addObjoffset(program.offset)
-    _add_rows(model, variables, program, rows or [""] * len(program.row_lower))
+    _add_rows(model, variables, program)
     if len(program.pairs):
         # With SOS1 constraints, SCIP 10's aggregations and dual reductions can lose the optimum.
         model.setParams({**_WITHOUT_PRESOLVE, "misc/allowstrongdualreds": False})
@@ -220,7 +201,7 @@ def linear_expressions(matrix: sparse.csr_array, variables: list[Any]) -> list[A
     ]
 
 
-def _add_rows(model: Any, variables: list[Any], program: Program, names: list[str]) -> None:
+def _add_rows(model: Any, variables: list[Any], program: Program) -> None:
     from pyscipopt.scip import ExprCons
 
     curved = _products(program.row_products, variables) if program.row_products else {}
@@ -230,7 +211,7 @@ def _add_rows(model: Any, variables: list[Any], program: Program, names: list[st
         if lower is None and upper is None:
             continue
         if program.switch is None or program.switch[row] == NONE:
-            model.addCons(ExprCons(body, lhs=lower, rhs=upper), names[row])
+            model.addCons(ExprCons(body, lhs=lower, rhs=upper))
             continue
         if row in curved:
             # An indicator constraint is linear.

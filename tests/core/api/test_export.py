@@ -1,10 +1,12 @@
 """The written reformulation is the model that was solved, as another reader sees it."""
 
 import highspy
-import pyscipopt
+import pyomo.environ as pyo
 import pytest
 
 import bilevel_core as bl
+from oracles.readers import by_gurobi, by_highs, by_scip
+from small_models import rival
 from support import HUB, LINEAR
 
 
@@ -31,11 +33,19 @@ def test_highs_reads_it_and_finds_the_same_optimum(tmp_path, suffix, method):
 def test_pairs_and_indicators_are_written(tmp_path, suffix, method):
     path = tmp_path / f"model{suffix}"
     bl.solve(LINEAR / "ties-lp-1.mps", method=method, write=path)
-    scip = pyscipopt.Model()
-    scip.hideOutput()
-    scip.readProblem(str(path))
-    scip.optimize()
-    assert scip.getObjVal() == pytest.approx(-106)
+    assert [by_scip(path), by_gurobi(path)] == pytest.approx([-106] * 2)
+
+
+@pytest.mark.parametrize("suffix", [".lp", ".mps"])
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+@pytest.mark.parametrize("constant", [100, -100])
+def test_the_constant_and_the_sense_are_the_models(tmp_path, suffix, sense, constant):
+    m, path = rival(), tmp_path / f"модель{suffix}"
+    m.loss.set_value(sense * m.loss.expr + constant)
+    m.loss.sense = sense
+    bl.solve(m, method="kkt-bigm", write=path)
+    optima = [read(path) for read in (by_gurobi, by_highs, by_scip)]
+    assert optima == pytest.approx([constant - 3 * sense] * 3)
 
 
 def test_nothing_is_overwritten_and_an_algorithm_has_nothing_to_write(tmp_path):
