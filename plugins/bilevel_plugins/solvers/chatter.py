@@ -2,15 +2,27 @@
 
 import contextlib
 import os
+import sys
 import threading
 from collections.abc import Iterator
 
 _STANDARD_ERROR = 2
+_SILENT_THREADS = ("bilevel", "ExecutorManagerThread", "QueueFeederThread")
+"""How the names of ours and of loky's begin."""
+
+
+def _others_may_write() -> bool:
+    """The descriptor is the whole process's, and another thread's message must not be lost."""
+    try:
+        if sys.stderr.fileno() != _STANDARD_ERROR:  # as in a notebook
+            return False
+    except (AttributeError, OSError, ValueError):
+        return False
+    others = set(threading.enumerate()) - {threading.current_thread()}
+    return any(not thread.name.startswith(_SILENT_THREADS) for thread in others)
 
 
 class _Muffler:
-    """SCIP holds Python's lock while it runs, so no other thread's message is lost meanwhile."""
-
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
         self._saved: int | None = None
@@ -18,7 +30,7 @@ class _Muffler:
     def count(self, change: int) -> None:
         with self._lock, contextlib.suppress(OSError):  # there may be no standard error
             self._users += change
-            if self._users > 0 and self._saved is None:
+            if self._users > 0 and self._saved is None and not _others_may_write():
                 self._saved = os.dup(_STANDARD_ERROR)
                 nowhere = os.open(os.devnull, os.O_WRONLY)
                 os.dup2(nowhere, _STANDARD_ERROR)

@@ -1,7 +1,7 @@
 """Gurobi, through gurobipy."""
 
 import contextlib
-import functools
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +23,7 @@ from bilevel_core.plugin import (
 )
 from bilevel_plugins.solvers.availability import missing
 from bilevel_plugins.solvers.inputs import bad_option, fits, refuse_cutoffs
+from bilevel_plugins.solvers.interrupts import LONG_LP, holding_ctrl_c
 
 _OPTIMAL, _INFEASIBLE, _UNDECIDED, _UNBOUNDED = 2, 3, 4, 5
 _STOPS = {
@@ -52,6 +53,7 @@ _TOO_LARGE = (
     "constraints, or 200 variables with products). Install a full licence, or set the solver "
     "to highs or scip"
 )
+_thread = threading.local()
 
 
 class Gurobi(Solver):
@@ -86,11 +88,13 @@ def explaining_errors() -> Iterator[None]:
         raise SolverError(f"Gurobi failed with error {error.errno}: {error}") from error
 
 
-@functools.cache
 def _environment() -> Any:
+    """Threads may not share one."""
     import gurobipy
 
-    return gurobipy.Env(params={"OutputFlag": 0})
+    if not hasattr(_thread, "environment"):
+        _thread.environment = gurobipy.Env(params={"OutputFlag": 0})
+    return _thread.environment
 
 
 class GurobiSession(Session):
@@ -102,6 +106,7 @@ class GurobiSession(Session):
             # Gurobi ignores case and underscores in an option's name.
             self._own_limit = "timelimit" in {n.lower().replace("_", "") for n in settings.options}
             self._searches = bool(program.needs - {"convex objective"})
+            self._long = program.matrix.nnz >= LONG_LP
             self._configure(program, settings)
             kinds = np.where(program.integer, "I", "C")
             kinds[program.integer & (program.lower >= 0) & (program.upper <= 1)] = "B"
@@ -156,6 +161,12 @@ class GurobiSession(Session):
                 self.model.setParam(name, value)
             except (gurobipy.GurobiError, OverflowError, TypeError, ValueError):
                 raise bad_option("Gurobi", name, value) from None
+
+    def require_search(self) -> None:
+        """Gurobi calls back with solutions and nodes only if some column is an integer."""
+        if not self._searches:
+            self.model.addVar(vtype="B")
+            self._searches = True
 
     def _products(self, terms: Terms) -> Any:
         import gurobipy
@@ -228,7 +239,10 @@ class GurobiSession(Session):
         with explaining_errors():
             if not self._own_limit:
                 model.Params.TimeLimit = time_limit
-            model.optimize(callback)
+            if callback is None and (self._searches or self._long):
+                self._optimize_watching()
+            else:
+                model.optimize(callback)
             if model.Status in (_UNDECIDED, _UNBOUNDED) and not self._searches:
                 return self._unbounded_if_feasible()
             if model.Status == _INFEASIBLE:
@@ -236,6 +250,13 @@ class GurobiSession(Session):
             if model.Status in (_UNDECIDED, _UNBOUNDED):
                 return Solution(unbounded=True)
             return self._solution()
+
+    def _optimize_watching(self) -> None:
+        """Gurobi hears the system's Ctrl-C, but a notebook's only reaches Python, in a callback."""
+        with holding_ctrl_c() as pressed:
+            self.model.optimize(lambda model, _: model.terminate() if pressed.is_set() else None)
+            if self._searches and _STOPS.get(self.model.Status) == "interrupted":
+                pressed.clear()  # the search's point and bound are the answer to it
 
     def _unbounded_if_feasible(self) -> Solution:
         """Gurobi's "unbounded" says that there is a ray, not that there is a point."""

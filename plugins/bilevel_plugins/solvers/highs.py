@@ -18,7 +18,7 @@ from bilevel_core.plugin import (
 )
 from bilevel_plugins.solvers.availability import missing
 from bilevel_plugins.solvers.inputs import INFINITY, bad_option, refuse_cutoffs, too_large
-from bilevel_plugins.solvers.interrupts import holding_ctrl_c
+from bilevel_plugins.solvers.interrupts import LONG_LP, holding_ctrl_c
 
 LARGEST_COEFFICIENT = 1e15
 _STOPS = {
@@ -42,8 +42,6 @@ _QP_FALLBACKS: list[dict[str, Any]] = [{"qp_regularization_value": value} for va
 _FEASIBLE_POINT = 2
 _SMALL = 200
 """Below this many columns, HiGHS's heuristics and restarts cost more than the search."""
-_LONG_LP = 20_000
-"""From this many nonzeros, an LP's iterations are slow enough to look for Ctrl-C after each."""
 
 
 class Highs(Solver):
@@ -118,7 +116,7 @@ class _HighsSession(Session):
 
         refuse_cutoffs("HiGHS", settings.options)
         self._highs = _silent_highs()
-        self._long = program.matrix.nnz >= _LONG_LP
+        self._long = program.matrix.nnz >= LONG_LP
         self._discrete = bool(program.integer.any())
         self._curved = bool(program.objective_products)
         self._warm_lp = warm and not self._discrete and not self._curved

@@ -1,6 +1,7 @@
 """SCIP, through PySCIPOpt."""
 
 import time
+from concurrent.futures import wait
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from bilevel_core.plugin import (
 from bilevel_plugins.solvers.availability import missing
 from bilevel_plugins.solvers.chatter import muffled
 from bilevel_plugins.solvers.inputs import INFINITY, bad_option, fits, too_large, within_range
+from bilevel_plugins.solvers.interrupts import hears_ctrl_c, holding_ctrl_c
+from bilevel_plugins.solvers.scip_threads import scip_thread
 
 _STOPS = {
     "timelimit": "time limit",
@@ -41,6 +44,7 @@ WITHOUT_FAULTY_CUTS = {"constraints/SOS1/sepafreq": -1, "separating/knapsackcove
 _WITHOUT_PRESOLVE = {"presolving/maxrounds": 0, "misc/usesymmetry": 0}
 """The search for symmetries divides by zero on some problems that have not been presolved."""
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 
 class Scip(Solver):
@@ -68,15 +72,23 @@ class Scip(Solver):
         model, variables = build_model(program, settings)
         if "limits/time" not in settings.options:
             model.setParam("limits/time", min(max(0.0, deadline - time.monotonic()), INFINITY))
-        try:
+        with holding_ctrl_c() as pressed, scip_thread() as start:
             with muffled(is_quiet(settings)):
-                model.optimize()
-        except Exception as error:  # PySCIPOpt raises nothing more specific
-            if model.getStageName() != "SOLVING" or not model.getNSols():
-                raise SolverError(f"SCIP failed: {error}") from error
-            found = read_solution(model, variables)
-            return Solution(found.values, found.objective, stopped=f"numerical trouble: {error}")
-        return read_solution(model, variables)
+                search = start(model.optimizeNogil)
+                try:
+                    while wait([search], _SECONDS_BETWEEN_LOOKS).not_done and not pressed.is_set():
+                        pass
+                finally:  # also where the handler of another signal raises
+                    while not search.done():
+                        model.interruptSolve()
+                        wait([search], _SECONDS_BETWEEN_LOOKS)
+            try:
+                found = _outcome(model, variables, search.exception())
+            finally:
+                wait([start(model.freeProb)])
+            if found.stopped == "interrupted":
+                pressed.clear()  # the search's point and bound are the answer to it
+        return found
 
     def session(self, program: Program, settings: Settings) -> Session:
         if program.needs:
@@ -89,6 +101,15 @@ class Scip(Solver):
             # The LP solver takes none of SCIP's options, but a bad one is still an error.
             _configure(pyscipopt.Model(), settings)
         return ScipLpSession(self, program, settings)
+
+
+def _outcome(model: Any, variables: list[Any], error: BaseException | None) -> Solution:
+    if error is None:
+        return read_solution(model, variables)
+    if model.getStageName() != "SOLVING" or not model.getNSols():
+        raise SolverError(f"SCIP failed: {error}") from error
+    found = read_solution(model, variables)
+    return Solution(found.values, found.objective, stopped=f"numerical trouble: {error}")
 
 
 def build_model(program: Program, settings: Settings) -> tuple[Any, list[Any]]:
@@ -160,6 +181,8 @@ def _configure(model: Any, settings: Settings) -> None:
         "lp/threads": min(settings.threads, 64),
         "parallel/maxnthreads": min(settings.threads, 64),
         "timing/clocktype": 2,
+        # SCIP's own handler also stops its heuristics, but takes the signal from the whole process.
+        "misc/catchctrlc": hears_ctrl_c(),
         **WITHOUT_FAULTY_CUTS,
         "nlpi/ipopt/optfile": str(_IPOPT_OPTIONS),
         **({} if settings.presolve else _WITHOUT_PRESOLVE),

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import subprocess
+import threading
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,6 +28,9 @@ from bilevel_plugins.solvers.pyomo_families import (
     read_ending,
 )
 
+_one_at_a_time = threading.RLock()
+"""Pyomo keeps one stack of temporary files, and redirects the whole process's output and logs."""
+
 
 class ThroughPyomo(Solver):
     name = "pyomo"
@@ -43,9 +47,7 @@ class ThroughPyomo(Solver):
     def unavailable(self) -> str | None:
         if not self._target:
             return None
-        from pyomo.common.log import LoggingIntercept
-
-        with LoggingIntercept(None, "pyomo", logging.CRITICAL):
+        with _silenced():
             if self._interface().available(exception_flag=False):
                 return None
         return (
@@ -62,16 +64,20 @@ class ThroughPyomo(Solver):
 
     def solve(self, program: Program, settings: Settings) -> Solution:
         deadline = time.monotonic() + settings.time_limit
+        with _one_at_a_time:
+            return self._solve(program, settings, deadline)
+
+    def _solve(self, program: Program, settings: Settings, deadline: float) -> Solution:
         self._check_options(settings)
         largest = highs.LARGEST_COEFFICIENT if self._family == "highs" else INFINITY
         program = within_range(program, self.name, largest)
         model = _as_pyomo(program)
         if model is None:
             return Solution(bound=np.inf)
-        started = time.monotonic()
-        if started >= deadline:
+        started, left = time.perf_counter(), deadline - time.monotonic()
+        if left <= 0:
             return Solution(stopped="time limit")
-        settings = replace(settings, time_limit=deadline - started)
+        settings = replace(settings, time_limit=left)
         try:
             results, log = self._run(model, settings)
         except subprocess.TimeoutExpired:
@@ -80,7 +86,7 @@ class ThroughPyomo(Solver):
             raise SolverError(f"{self.name} failed: {error}") from error
         if str(results.solver.status) == "error" and self._family == "cbc":
             raise SolverError(f"{self.name} failed: {' '.join(log.splitlines()[-3:])}")
-        seconds, discrete = time.monotonic() - started, bool(program.integer.any())
+        seconds, discrete = time.perf_counter() - started, bool(program.integer.any())
         ending = read_ending(self._family, results, log, settings, seconds, discrete)
         return _solution(program, model, results, ending)
 
@@ -99,7 +105,7 @@ class ThroughPyomo(Solver):
             if family in ("cbc", "glpk"):
                 extra["logfile"] = files.create_tempfile(suffix=".log")
             results = interface.solve(model, load_solutions=False, **extra)
-            log = Path(extra["logfile"]).read_text(errors="replace") if "logfile" in extra else ""
+            log = Path(extra["logfile"]).read_text("utf-8", "replace") if "logfile" in extra else ""
         return results, log
 
     def _check_options(self, settings: Settings) -> None:
@@ -112,7 +118,6 @@ class ThroughPyomo(Solver):
 
     def _takes(self, name: str, value: Any) -> bool:
         from pyomo.common.errors import ApplicationError
-        from pyomo.common.log import LoggingIntercept
 
         if self._family == "highs":
             return highs.takes_option(name, value)
@@ -121,11 +126,19 @@ class ThroughPyomo(Solver):
         none, one = np.zeros(0), np.ones(1)
         trivial = Program(one, sparse.csr_array((0, 1)), none, none, 0 * one, one, one > 0)
         try:
-            with LoggingIntercept(None, "pyomo", logging.CRITICAL):
+            with _silenced():
                 _, log = self._run(_as_pyomo(trivial), Settings(options={name: value}))
         except (ApplicationError, ValueError):
             return False
         return CBC_COMPLAINT.search(log) is None
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    from pyomo.common.log import LoggingIntercept
+
+    with _one_at_a_time, LoggingIntercept(None, "pyomo", logging.CRITICAL):
+        yield
 
 
 @contextlib.contextmanager
@@ -182,8 +195,6 @@ def _as_pyomo(program: Program) -> Any:
 
 
 def _solution(program: Program, model: Any, results: Any, ending: Ending) -> Solution:
-    from pyomo.common.log import LoggingIntercept
-
     if ending.unbounded or ending.bound == np.inf:
         return Solution(bound=ending.bound, unbounded=ending.unbounded)
     stopped, discrete = ending.stopped, program.integer.any()
@@ -193,7 +204,7 @@ def _solution(program: Program, model: Any, results: Any, ending: Ending) -> Sol
     fractional = str(results.solver.termination_condition) == "intermediateNonInteger"
     if fractional or not len(results.solution):
         return Solution(stopped=stopped or "no point was returned")
-    with LoggingIntercept(None, "pyomo", logging.CRITICAL):
+    with _silenced():
         try:
             model.solutions.load_from(results)
         except ValueError:  # the solver's status is an error

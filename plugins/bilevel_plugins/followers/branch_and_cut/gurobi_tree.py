@@ -19,6 +19,7 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
     separator = Separator(hierarchy, covers=True)
     lazy = {**settings.options, "LazyConstraints": 1, "DualReductions": 0}
     session = GurobiSession(hierarchy.scaled_program, replace(settings, options=lazy))
+    session.require_search()
     callback = _Callback(separator, session.variables)
     with hierarchy.clock.deferring_interrupts():
         found = session.solve(hierarchy.context.remaining, callback)

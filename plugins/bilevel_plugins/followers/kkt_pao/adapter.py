@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import sys
+import threading
 import types
 import warnings
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from scipy import sparse
 from bilevel_core.plugin import Floats, Ints, Problem, compile_model
 
 _INFINITIES = {"NINF": -np.inf, "PINF": np.inf}
+_importing = threading.Lock()
 
 
 class _Bunch(dict[str, Any]):
@@ -110,7 +112,8 @@ def build_milp(
     """
     import pyomo.environ as pyo
 
-    pao = load_pao()
+    with _importing:
+        pao = load_pao()
     bilevel = pao.mpr.LinearMultilevelProblem()
     leader = bilevel.add_upper(nxR=on_leader.shape[1])
     follower = leader.add_lower(nxR=on_follower.shape[1])
