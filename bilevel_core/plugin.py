@@ -20,6 +20,7 @@ from bilevel_core._form.second_stage import Bounds, Goal, SecondStage
 from bilevel_core._form.tables import Columns, Followers, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.units import in_units, natural_units
+from bilevel_core._parallel.compiling import machine_code
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.steps import Algorithm, Place, Preserves, Reduction, Reformulation, Step
 from bilevel_core._solving.solver import Session, Settings, Solver
@@ -65,6 +66,7 @@ __all__ = [
     "hessian",
     "in_units",
     "is_convex",
+    "machine_code",
     "natural_units",
     "quantile",
     "read_table",

@@ -56,13 +56,15 @@ class Job:
 def outcomes_of(job: Job, on_search: Callable[[bool], None]) -> Iterator[Outcome]:
     """The row, and then fuller versions of it: a failure in the extras must not cost the row."""
     problem, describe = pickle.loads(job.problem)
-    started, options, registry = time.monotonic(), job.options, installed()
+    started, options, registry = time.perf_counter(), job.options, installed()
     imports = _ImportClock()
     try:
         finished = _run_without_imports(problem, options, describe, on_search, imports)
     except BilevelError as error:
         status: Status = "not_applicable" if isinstance(error, NotApplicable) else "unknown"
-        yield job.without_answer(str(error), status, time.monotonic() - started - imports.seconds)
+        yield job.without_answer(
+            str(error), status, time.perf_counter() - started - imports.seconds
+        )
         return
     result = finished.result
     solver = registry.solvers.get(result.solver.partition(":")[0])
@@ -153,12 +155,12 @@ class _ImportClock:
         def timed(*arguments: Any, **keywords: Any) -> Any:
             if self._inside:
                 return importer(*arguments, **keywords)
-            self._inside, started = True, time.monotonic()
+            self._inside, started = True, time.perf_counter()
             try:
                 return importer(*arguments, **keywords)
             finally:
                 self._inside = False
-                self.seconds += time.monotonic() - started
+                self.seconds += time.perf_counter() - started
 
         return timed
 

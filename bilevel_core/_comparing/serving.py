@@ -11,6 +11,8 @@ import threading
 from collections.abc import Callable
 from typing import IO, Any
 
+from bilevel_core._parallel.streams import spell_what_streams_lack
+
 _PR_SET_PDEATHSIG = 1
 
 
@@ -25,7 +27,7 @@ def relay(stream: IO[bytes], messages: "queue.SimpleQueue[Any]", at_end: Callabl
             except (EOFError, OSError, pickle.UnpicklingError):
                 at_end()
 
-    threading.Thread(target=read, daemon=True).start()
+    threading.Thread(target=read, name="bilevel-relay", daemon=True).start()
 
 
 def serve() -> None:
@@ -33,6 +35,7 @@ def serve() -> None:
     # Solvers print from C, and nothing that they print or read may touch the pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    spell_what_streams_lack()
     if sys.platform == "linux":
         # The thread below cannot notice the parent's death while a solver holds the GIL.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))

@@ -5,13 +5,10 @@ script again, and which a Dask worker may not use.
 """
 
 import contextlib
-import json
-import os
 import pickle
 import queue
 import signal
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -20,14 +17,11 @@ from typing import Any
 
 from bilevel_core._comparing.jobs import Job
 from bilevel_core._comparing.rows import Outcome
-from bilevel_core._comparing.serving import relay
+from bilevel_core._comparing.serving import relay, serve
 from bilevel_core._errors import InputError, SolverError
+from bilevel_core._parallel import processes
 from bilevel_core._planning.options import Options
 
-_START = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
-    "from bilevel_core._comparing.serving import serve; serve()"
-)
 _SHARE_OVER_LIMIT, _SECONDS_OVER_LIMIT = 0.25, 10.0
 _SECONDS_BESIDE_SEARCH = 600.0
 """For starting, and at least this for checking and validating, which no time limit stops."""
@@ -54,13 +48,7 @@ class Worker:
         with self._lock:
             if self._closed or (self._process is not None and self._process.poll() is None):
                 return
-            # In a session of its own, Ctrl-C misses it and its own children can be ended with it.
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                start_new_session=True,
-            )
+            self._process = processes.started(serve, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             replies = self._replies = queue.SimpleQueue()
             self._ready = False
             assert self._process.stdout is not None
@@ -72,13 +60,13 @@ class Worker:
 
     def outcome(self, job: Job) -> Outcome:
         self._wait_until_ready()
-        started = time.monotonic()
+        started = time.perf_counter()
         outcome: Outcome | None = None
         try:
             for answer in self._answers(job, job.options):
                 outcome = answer
         except _Lost as lost:
-            failure = job.without_answer(str(lost), seconds=time.monotonic() - started)
+            failure = job.without_answer(str(lost), seconds=time.perf_counter() - started)
             # Trying a hang again would cost the whole time limit each time.
             return outcome or replace(failure, lasting=isinstance(lost, _Hung))
         assert outcome is not None
@@ -149,9 +137,8 @@ class Worker:
         if (process := self._process) is None:
             return
         # An idle worker's children are left to finish: one may be filling a compiler's cache.
-        if self._busy and sys.platform != "win32":
-            with contextlib.suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL)
+        if self._busy:
+            processes.kill_with_children(process)
         self._busy = False
         process.kill()
         process.wait()
@@ -202,9 +189,8 @@ class LocalPool:
 
     def _next(self) -> tuple[int, Any]:
         while True:
-            # On Windows only a wait with a limit notices Ctrl-C.
             with contextlib.suppress(queue.Empty):
-                position, answer = self._answers.get(timeout=0.5)
+                position, answer = self._answers.get(timeout=processes.SECONDS_PER_WAIT)
                 if isinstance(answer, Exception):
                     raise answer
                 return position, answer

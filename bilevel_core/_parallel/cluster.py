@@ -6,6 +6,7 @@ import itertools
 import logging
 import pickle
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -15,6 +16,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from bilevel_core._errors import BilevelError, InputError, SolverError
+from bilevel_core._parallel.processes import SECONDS_PER_WAIT
 
 _Answer = TypeVar("_Answer")
 
@@ -23,6 +25,8 @@ _SECONDS_TO_CONNECT = 10
 _SECONDS_BETWEEN_LOOKS = 5.0
 _QUEUED_TASKS = 256
 """Beyond the running ones: enough to make an adaptive cluster grow, few enough to hold."""
+_packing = threading.Lock()
+"""cloudpickle has one list of the modules that it copies."""
 
 
 class WorkersLost(SolverError):
@@ -62,17 +66,16 @@ def packed(value: Any) -> bytes:
     """A pickle that needs none of the user's files, and holds a notebook's functions too."""
     import cloudpickle
 
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for module in users_modules() if module.__name__ not in registered]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return bytes(cloudpickle.dumps(value))
-    except (pickle.PicklingError, TypeError) as error:
-        raise InputError(f"the model cannot be sent to another process: {error}") from None
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
+    with _packing, contextlib.ExitStack() as stack:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        for module in users_modules():
+            if module.__name__ not in registered:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return bytes(cloudpickle.dumps(value))
+        except (pickle.PicklingError, TypeError) as error:
+            raise InputError(f"the model cannot be sent to another process: {error}") from None
 
 
 class Cluster:
@@ -127,7 +130,7 @@ class Cluster:
                 if not running:
                     return
                 with contextlib.suppress(TimeoutError), self._client.as_current():
-                    distributed.wait(list(running), _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED")
+                    distributed.wait(list(running), SECONDS_PER_WAIT, "FIRST_COMPLETED")
                 for future in [future for future in running if future.done()]:
                     position = running.pop(future)
                     try:

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from bilevel_core._errors import InputError
 from bilevel_core._parallel.cluster import packed
-from bilevel_core._parallel.workers import ignore_ctrl_c, thread_pools
+from bilevel_core._parallel.processes import ignore_ctrl_c
+from bilevel_core._parallel.workers import thread_pools
 
 _Answer = TypeVar("_Answer")
 
@@ -51,5 +52,5 @@ def racing(
 
 def _run(job: bytes) -> Any:
     work = pickle.loads(job)
-    with thread_pools().limit(limits=1, user_api="blas"):
+    with thread_pools().limit(1):
         return work()

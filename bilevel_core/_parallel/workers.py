@@ -4,19 +4,18 @@ import contextlib
 import functools
 import os
 import pickle
-import signal
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, wait
 from pathlib import Path
 from typing import Any
 
-import threadpoolctl
-
 from bilevel_core._errors import InputError, SolverError
 from bilevel_core._parallel.cluster import Cluster, WorkersLost, packed
+from bilevel_core._parallel.pools import ThreadPools
+from bilevel_core._parallel.processes import SECONDS_PER_WAIT, ignore_ctrl_c
 
 Work = Callable[[Any, float], Any]
 """From a task and the seconds that are left, to an answer."""
@@ -27,11 +26,11 @@ _IDLE_SECONDS = 60
 _CACHES_ARE_NO_LEAK = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _one_at_a_time = threading.Lock()
 """A Dask worker may have several threads, and solvers and evaluators need not allow that."""
+_thread_pools = ThreadPools()
 
 
-@functools.cache
-def thread_pools() -> Any:
-    return threadpoolctl.ThreadpoolController()
+def thread_pools() -> ThreadPools:
+    return _thread_pools
 
 
 class Workers:
@@ -47,7 +46,7 @@ class Workers:
         self._rehearsal: tuple[list[Any], float] = [], 0.0
 
     def __enter__(self) -> "Workers":
-        self._stack.enter_context(thread_pools().limit(limits=1, user_api="blas"))
+        self._stack.enter_context(thread_pools().limit(1))
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
@@ -67,7 +66,10 @@ class Workers:
     def _has_help(self) -> bool:
         if self._threads == 1 or time.monotonic() - self._started < _SECONDS_BEFORE_HELP:
             return False
-        return self._helpers is not None and all(ready.done() for ready in self._helpers[2])
+        if self._helpers is None or not all(ready.done() for ready in self._helpers[2]):
+            return False
+        # Ctrl-C ends a helper that is still starting. The work then stays here.
+        return not any(isinstance(one.exception(), BrokenExecutor) for one in self._helpers[2])
 
     @functools.cached_property
     def _helpers(self) -> tuple[Any, Path, list[Any]] | None:
@@ -93,6 +95,8 @@ class Workers:
             left = deadline - time.monotonic()
             sent = [pool.submit(_apply, path, tasks[k::count], left) for k in range(1, count)]
             answers[::count] = [self._work(t, deadline - time.monotonic()) for t in tasks[::count]]
+            while wait(sent, SECONDS_PER_WAIT).not_done:
+                pass
             for share, future in enumerate(sent, start=1):
                 answers[share::count] = future.result()
         except BrokenExecutor as error:
@@ -119,10 +123,6 @@ class Workers:
         return answers
 
 
-def ignore_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
 @functools.lru_cache(maxsize=1)
 def _unpacked(source: Path | bytes) -> Work:
     work: Work = pickle.loads(source if isinstance(source, bytes) else source.read_bytes())
@@ -133,5 +133,5 @@ def _apply(source: Path | bytes, tasks: Sequence[Any], seconds: float) -> list[A
     deadline = time.monotonic() + seconds
     with _one_at_a_time:
         work = _unpacked(source)
-        with thread_pools().limit(limits=1, user_api="blas"):
+        with thread_pools().limit(1):
             return [work(task, deadline - time.monotonic()) for task in tasks]

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -35,16 +34,5 @@ def test_the_compiled_and_the_interpreted_kernel_agree(monkeypatch, semantics):
     warm_up()
     compiled = np.concatenate(list(all_losses()))
     monkeypatch.setattr(compiler, "_PATIENCE_SECONDS", np.inf)
-    monkeypatch.setattr(compiler.ENGINE, "is_compiled", False)
+    monkeypatch.setattr(compiler.ENGINE, "compiled", None)
     assert np.concatenate(list(all_losses())) == pytest.approx(compiled)
-
-
-def test_a_cold_cache_is_announced_once(monkeypatch, caplog):
-    engine = compiler.Engine()
-    monkeypatch.setattr(compiler, "_PATIENCE_SECONDS", -1)
-    monkeypatch.setattr(engine, "_load_from_cache", lambda: False)
-    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: SimpleNamespace(poll=lambda: None))
-    with caplog.at_level("INFO", "bilevel"):
-        assert [engine.run(abs, -1), engine.run(abs, -2)] == [1, 2]
-    (message,) = caplog.messages
-    assert "compiling" in message

@@ -1,5 +1,7 @@
 """The dense tableau, beside scipy on the same changes of bounds and costs."""
 
+import time
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,7 +10,7 @@ from scipy.optimize import linprog
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import installed
 from bilevel_core.plugin import Context, Program
-from bilevel_plugins.shared.dense import kernel, session
+from bilevel_plugins.shared.dense import session
 
 
 def by_scipy(cost, matrix, sides, bounds):
@@ -21,7 +23,8 @@ def by_scipy(cost, matrix, sides, bounds):
 @pytest.mark.parametrize("seed", range(6))
 def test_answers_and_move_costs_hold(monkeypatch, seed):
     monkeypatch.setattr(session, "_FIRST_SOLVES", 0)
-    monkeypatch.setattr(session, "loaded_kernel", lambda: kernel)
+    while session.loaded_kernel() is None:
+        time.sleep(0.1)
     random, (m, n) = np.random.default_rng(seed), (8, 12)
     matrix = random.integers(-5, 6, (m, n)) * (random.random((m, n)) < 0.6) * 1.0
     activity = matrix @ random.uniform(0, 3, n)

@@ -1,15 +1,17 @@
 """Sets the kernel to work on many scenarios, to a goal."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bilevel_core.plugin import tolerances
 
 from ..parameters import Direction, Hub
-from .compiler import ENGINE
+from .compiler import ENGINE, Engine, compiled_kernel
 from .kernel import carrier, tree
 from .kernel.records import Answers, Floats, Goal, Integers, Ladder, Market, Railway
 from .locomotives import savings
@@ -34,6 +36,8 @@ class Setting:
 
 
 class Solver:
+    engine = ENGINE
+
     def __init__(self, rates: Rates, semantics: str) -> None:
         if semantics not in SEMANTICS:
             raise ValueError(f"semantics is '{semantics}', not 'optimistic' or 'pessimistic'")
@@ -86,10 +90,10 @@ class Solver:
             self.watch()
             if cursor[tree.DEPTH] == len(memory.tree.saved_bound):
                 memory.deepen()
-            ENGINE.run(
+            self.engine.run(
                 tree.advance,
                 *(setting.market, setting.ladder, setting.railway, demands, goal),
-                _COMPILED_ALLOWANCE if ENGINE.is_compiled else _INTERPRETED_ALLOWANCE,
+                _COMPILED_ALLOWANCE if self.engine.compiled else _INTERPRETED_ALLOWANCE,
                 *(memory.node, memory.threats, memory.subsets, memory.tree, answers),
             )
         return Answers(
@@ -137,8 +141,8 @@ class Solver:
         rises, start = np.full(len(loads), room), 0
         while start < len(loads):
             self.watch()
-            end = start + (2000 if ENGINE.is_compiled else 1)
-            ENGINE.run(
+            end = start + (2000 if self.engine.compiled else 1)
+            self.engine.run(
                 carrier.highest_prices,
                 *(market, demands[start:end], rests[start:end], raised),
                 float(rises.min()) if jointly else room,
@@ -171,7 +175,14 @@ def _ladder(market: Market) -> Ladder:
 
 
 def warm_up() -> None:
-    """Switch to the compiled kernel now, compiling it if the cache does not hold it."""
+    """Switch to the compiled kernel now, waiting for the compiler if need be."""
+    while (run := compiled_kernel()) is None:
+        time.sleep(0.1)
+    ENGINE.compiled = run
+
+
+def rehearse(run: Callable[..., Any]) -> None:
+    """Calls each of the kernel's entry points, for the compiler to see their arguments."""
     costs = dict.fromkeys(Direction.model_fields, 1.0) | {"name": "any"}
     hub = Hub(
         train_load=1.0,
@@ -182,6 +193,6 @@ def warm_up() -> None:
         directions=(Direction.model_validate(costs),),
     )
     solver, loads, tariffs = Solver(Rates.of(hub), "optimistic"), np.ones((1, 1, 2)), np.ones(1)
-    ENGINE.is_compiled = True
+    solver.engine = Engine(run)
     trains = solver.solve(solver.setting(0, 0, tariffs, tariffs), loads).trains
     solver.highest_tariffs(loads, trains, tariffs, 0, 1.0, halvings=1)

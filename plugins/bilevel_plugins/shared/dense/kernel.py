@@ -5,10 +5,6 @@ variable `basic[i]` in terms of those in `resting`, and its last row the reduced
 is verified against the matrix, or else is DOUBTFUL.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from bilevel_core.plugin import Floats, Ints, tolerances
@@ -21,18 +17,7 @@ _LARGEST_ENTRY = 1e6
 _FAR = 1e4
 """Stands in for a missing bound, for as long as a reduced cost has the wrong sign."""
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
-
-def _compiled(function: _Function) -> _Function:
-    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "fastmath": {"reassoc"}}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to write a cache
-        return cast(_Function, numba.njit(**options)(function))
-
-
-@_compiled
 def _rest(
     tableau: Floats,
     basic: Ints,
@@ -61,7 +46,6 @@ def _rest(
             at[j] = high if high < np.inf else max(low, 0.0) + _FAR
 
 
-@_compiled
 def _recalled(resting: Ints, box: Floats, at: Floats) -> bool:
     """Whether any variable was still far out. Unless the program is unbounded, it need not be."""
     moved = False
@@ -72,7 +56,6 @@ def _recalled(resting: Ints, box: Floats, at: Floats) -> bool:
     return moved
 
 
-@_compiled
 def _leaving(
     tableau: Floats, basic: Ints, resting: Ints, box: Floats, value: Floats, at: Floats
 ) -> int:
@@ -95,7 +78,6 @@ def _leaving(
     return row
 
 
-@_compiled
 def _entering(tableau: Floats, row: int, way: float, resting: Ints, box: Floats, at: Floats) -> int:
     """Harris's ratio test, for a row whose value has to move this way. -1 if it cannot."""
     m, reach, largest, chosen = len(tableau) - 1, np.inf, 0.0, -1
@@ -116,7 +98,6 @@ def _entering(tableau: Floats, row: int, way: float, resting: Ints, box: Floats,
     return chosen
 
 
-@_compiled
 def _pivot(tableau: Floats, row: int, column: int) -> None:
     inverse = 1 / tableau[row, column]
     tableau[row, column] = -1.0
@@ -131,7 +112,6 @@ def _pivot(tableau: Floats, row: int, column: int) -> None:
                     tableau[i, j] += factor * tableau[row, j]
 
 
-@_compiled
 def _least(
     matrix: Floats, cost: Floats, weight: float, box: Floats, value: Floats, rates: Floats
 ) -> float:
@@ -161,7 +141,6 @@ def _least(
     return total
 
 
-@_compiled
 def _holds(matrix: Floats, box: Floats, value: Floats) -> bool:
     m, n = matrix.shape
     for j in range(n):
@@ -175,7 +154,6 @@ def _holds(matrix: Floats, box: Floats, value: Floats) -> bool:
     return True
 
 
-@_compiled
 def solve(
     matrix: Floats,
     cost: Floats,
@@ -222,7 +200,6 @@ def solve(
     return DOUBTFUL, 0.0, 0.0
 
 
-@_compiled
 def move_costs(
     tableau: Floats, basic: Ints, resting: Ints, box: Floats, at: Floats, costs: Floats
 ) -> None:
@@ -247,11 +224,3 @@ def move_costs(
             up = min(up, rising if tableau[i, j] > 0 else falling)
             down = min(down, falling if tableau[i, j] > 0 else rising)
         costs[0, basic[i]], costs[1, basic[i]] = down, up
-
-
-def warm_up() -> None:
-    """Compiles the kernel, or reads it from numba's cache."""
-    table, (basic, resting) = np.zeros((2, 1)), np.array([[1], [0]], np.int64)
-    box, at = np.zeros((2, 2)), np.zeros(1)
-    solve(np.zeros((1, 1)), np.zeros(2), box, table, basic, resting, np.zeros(2), at, np.zeros(2))
-    move_costs(table, basic, resting, box, at, np.zeros((2, 1)))

@@ -1,46 +1,22 @@
-"""Getting the compiled kernel without ever waiting for the compiler."""
+"""The kernel as machine code."""
 
-import functools
-import importlib
-import os
-import subprocess
-import sys
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-from bilevel_plugins.solvers.interrupts import holding_ctrl_c
+import numpy as np
 
-_KERNEL = f"{__package__}.kernel"
-
-
-def loaded_kernel() -> Any | None:
-    """None while a child process fills numba's cache, which happens once per installation."""
-    kernel, child = _started()
-    if child is not None and child.poll() is None:
-        return None
-    with holding_ctrl_c():
-        kernel.warm_up()
-    return kernel
+from bilevel_core.plugin import machine_code
+from bilevel_plugins.shared.dense import kernel
 
 
-@functools.cache
-def _started() -> tuple[Any, subprocess.Popen[bytes] | None]:
-    # A half-imported numba cannot be imported again.
-    with holding_ctrl_c():
-        kernel = importlib.import_module(_KERNEL)
-    folder, written = kernel.move_costs.stats.cache_path, Path(str(kernel.__file__)).stat().st_mtime
-    code = Path(folder).glob("kernel.move_costs*.nbi") if folder else ()
-    if not folder or any(file.stat().st_mtime >= written for file in code):
-        return kernel, None
-    quiet = subprocess.DEVNULL
-    try:
-        return kernel, subprocess.Popen(
-            [sys.executable, "-c", f"from {_KERNEL} import warm_up; warm_up()"],
-            stdin=quiet,
-            stdout=quiet,
-            stderr=quiet,
-            start_new_session=True,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        )
-    except OSError:
-        return kernel, None
+def loaded_kernel() -> Callable[..., Any] | None:
+    """What runs the kernel's functions. None while they are being compiled."""
+    return machine_code(_rehearse, kernel, fastmath={"reassoc"})
+
+
+def _rehearse(run: Callable[..., Any]) -> None:
+    table, (basic, resting) = np.zeros((2, 1)), np.array([[1], [0]], np.int64)
+    box, at = np.zeros((2, 2)), np.zeros(1)
+    state = table, basic, resting, np.zeros(2), at
+    run(kernel.solve, np.zeros((1, 1)), np.zeros(2), box, *state, np.zeros(2))
+    run(kernel.move_costs, table, basic, resting, box, at, np.zeros((2, 1)))

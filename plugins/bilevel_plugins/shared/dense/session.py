@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bilevel_core.plugin import Context, Floats, Program, Session, Solution
+from bilevel_plugins.shared.dense import kernel
 from bilevel_plugins.shared.dense.loading import loaded_kernel
 
 _MOST_ENTRIES = 40_000
@@ -30,7 +31,7 @@ class DenseSession(Session):
         own = options.solver in ("auto", "highs") and not options.solver_options
         plain = own and not (context.strict or context.rational or program.needs)
         self._due = _FIRST_SOLVES if plain and 0 < size <= _MOST_ENTRIES else np.inf
-        self._kernel: Any = None
+        self._run: Any = None
         self._solves = self._doubtful = 0
         self._new_cost = self._from_tableau = False
 
@@ -47,7 +48,7 @@ class DenseSession(Session):
         self._solves += 1
         if self._solves >= self._due:
             self._renew()
-        found = None if self._kernel is None else self._by_tableau()
+        found = None if self._run is None else self._by_tableau()
         self._from_tableau = found is not None
         if found is not None:
             return found
@@ -64,15 +65,15 @@ class DenseSession(Session):
         if not self._from_tableau:
             return None
         costs = np.zeros((2, self._count))
-        self._kernel.move_costs(*self._state[:3], self._box, self._state[4], costs)
+        self._run(kernel.move_costs, *self._state[:3], self._box, self._state[4], costs)
         return costs
 
     def _renew(self) -> None:
         """From the rows themselves again, before round-off builds up."""
         if self._doubtful > _MOST_DOUBTFUL * _SOLVES_PER_TABLEAU:
-            self._kernel, self._due = None, np.inf
+            self._run, self._due = None, np.inf
             return
-        self._kernel = self._kernel or loaded_kernel()
+        self._run = self._run or loaded_kernel()
         self._due, self._doubtful = self._solves + _SOLVES_PER_TABLEAU, 0
         self._matrix = self._program.matrix.toarray().astype(float)
         self._restart()
@@ -90,9 +91,9 @@ class DenseSession(Session):
         )
 
     def _by_tableau(self) -> Solution | None:
-        kernel, count, rates = self._kernel, self._count, np.empty(len(self._cost))
-        status, objective, bound = kernel.solve(
-            self._matrix, self._cost, self._box, *self._state, rates
+        count, rates = self._count, np.empty(len(self._cost))
+        status, objective, bound = self._run(
+            kernel.solve, self._matrix, self._cost, self._box, *self._state, rates
         )
         if status == kernel.INFEASIBLE:
             return Solution(bound=np.inf)
