@@ -11,6 +11,7 @@ import typer
 
 from bilevel_core._cli import flags
 from bilevel_core._cli.runs import options_of, output_to_stderr, overrides_of, print_json
+from bilevel_core._parallel.streams import as_printed
 from bilevel_core._running.wording import text_of
 
 _log = logging.getLogger("bilevel")
@@ -86,7 +87,7 @@ def _progress() -> Iterator[Callable[[int, int, str], None]]:
         return True
 
     def show(finished: int, planned: int, news: str) -> None:
-        line = f"[{finished}/{planned}] {text_of(news)}"
+        line = as_printed(f"[{finished}/{planned}] {text_of(news)}")
         if live:
             erase()
             console.print(line, end="", width=console.width - 1, no_wrap=True, overflow="crop")

@@ -10,6 +10,7 @@ from rich.console import Console
 from bilevel_core._cli.display import plain_console
 from bilevel_core._comparing.columns import ABSENT, Column, columns_of, headings, legend, remarks
 from bilevel_core._comparing.rows import Comparison, Row
+from bilevel_core._parallel.streams import as_printed
 from bilevel_core._running.wording import text_of
 
 _GAPS = (2, 1)
@@ -34,8 +35,12 @@ def print_comparison(comparison: Comparison) -> None:
     _print_lines(console, comparison.disagreements, "bold red", after=True)
 
 
+def _length(cell: str) -> int:
+    return cell_len(as_printed(cell))
+
+
 def _width(columns: Sequence[Column], gap: int = _GAPS[-1]) -> int:
-    widths = [max(map(cell_len, [column.header, *column.cells])) for column in columns]
+    widths = [max(map(_length, [column.header, *column.cells])) for column in columns]
     return sum(widths) + gap * (len(widths) - 1)
 
 
@@ -63,7 +68,7 @@ def _print_table(
     def line(cells: list[str]) -> str:
         padded = []
         for cell, column, width in zip(cells, columns, widths, strict=True):
-            space = " " * (width - cell_len(cell))
+            space = " " * (width - _length(cell))
             padded.append(space + cell if column.numeric else cell + space)
         return (" " * gap).join(padded).rstrip()
 
@@ -85,6 +90,6 @@ def _print_lines(console: Console, lines: list[str], style: str = "", after: boo
         console.print()
     for line in lines:
         wrapped = textwrap.fill(
-            text_of(line), console.width, subsequent_indent="  ", break_on_hyphens=False
+            as_printed(text_of(line)), console.width, subsequent_indent="  ", break_on_hyphens=False
         )
         console.print(wrapped, style=style, soft_wrap=True)

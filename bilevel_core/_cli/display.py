@@ -7,10 +7,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from bilevel_core._parallel.streams import as_printed
 from bilevel_core._running.result import Result
 from bilevel_core._running.wording import summary, text_of
-
-__all__ = ["plain_console", "print_result", "print_rows", "print_tables", "text_of"]
 
 _UNLIMITED_WIDTH = 160
 
@@ -28,7 +27,7 @@ def print_result(result: Result) -> None:
     table.add_column(style="bold", overflow="fold")
     table.add_column(overflow="fold")
     for line in summary(vars(result)):
-        table.add_row(*line)
+        table.add_row(*map(as_printed, line))
     plain_console().print(table)
     details = result.details or {}
     print_tables(
@@ -46,7 +45,11 @@ def print_rows(rows: Sequence[Mapping[str, Any]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for header in rows[0] if rows else ():
         numeric = any(type(row[header]) in (int, float) for row in rows)
-        table.add_column(text_of(header), justify="right" if numeric else "left", overflow="fold")
+        table.add_column(_cell(header), justify="right" if numeric else "left", overflow="fold")
     for row in rows:
-        table.add_row(*map(text_of, row.values()))
+        table.add_row(*map(_cell, row.values()))
     plain_console().print(table)
+
+
+def _cell(value: Any) -> str:
+    return as_printed(text_of(value))

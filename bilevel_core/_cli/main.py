@@ -1,6 +1,5 @@
 """The command's entry point: its subcommands, logging and exit status."""
 
-import io
 import logging
 import sys
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from typer.core import TyperCommand
 
 from bilevel_core._cli import catalogue, compare, runs, scaffold
 from bilevel_core._errors import BilevelError, InputError, SolverError
+from bilevel_core._parallel.streams import spell_what_streams_lack
 from bilevel_core._planning.registry import installed
 
 _COMPARABLE = ("method", "solver", "semantics", "alpha", "samples", "seed")
@@ -73,10 +73,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            # A name that the terminal's encoding lacks must not cost the user a result.
-            stream.reconfigure(errors="backslashreplace")
+    spell_what_streams_lack()
     log = logging.getLogger("bilevel")
     log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)

@@ -44,8 +44,8 @@ def _with_linear_indicators(columns: Columns, rows: Rows) -> tuple[Columns, Rows
 
 
 def _one_sided(rows: Rows) -> Rows:
-    sides = np.isfinite([rows.lower, rows.upper])
-    ranged = sides.all(axis=0) & (rows.lower != rows.upper)
-    below = rows.changed(upper=np.where(ranged, np.inf, rows.upper)).take(sides.any(axis=0))
+    low, high = np.isfinite(rows.lower), np.isfinite(rows.upper)
+    ranged = low & high & (rows.lower != rows.upper)
+    below = rows.changed(upper=np.where(ranged, np.inf, rows.upper)).take(low | high)
     above = rows.take(ranged).changed(lower=-np.inf)
     return below + above
