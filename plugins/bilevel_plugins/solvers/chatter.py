@@ -13,13 +13,13 @@ _SILENT_THREADS = ("bilevel", "ExecutorManagerThread", "QueueFeederThread")
 
 def _others_may_write() -> bool:
     """The descriptor is the whole process's, and another thread's message must not be lost."""
-    try:
-        if sys.stderr.fileno() != _STANDARD_ERROR:  # as in a notebook
-            return False
-    except (AttributeError, OSError, ValueError):
-        return False
-    others = set(threading.enumerate()) - {threading.current_thread()}
-    return any(not thread.name.startswith(_SILENT_THREADS) for thread in others)
+    # A notebook's kernel has threads of its own, and Python's messages go another way there.
+    in_notebook = "ipykernel" in sys.modules
+    return any(
+        not (thread.name.startswith(_SILENT_THREADS) or (in_notebook and thread.daemon))
+        for thread in threading.enumerate()
+        if thread is not threading.current_thread()
+    )
 
 
 class _Muffler:

@@ -156,6 +156,8 @@ class _HighsSession(Session):
             "mip_abs_gap": settings.absolute_gap,
             "small_matrix_value": tolerances.SHORT_ROUND_OFF,
             "qp_regularization_value": 1e-11,
+            # The active-set method can cycle, and looks for no Ctrl-C.
+            "qp_iteration_limit": min(10_000 + 100 * sum(program.matrix.shape), 2**31 - 1),
         }
         if self._discrete and len(program.cost) < _SMALL:
             for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
@@ -228,6 +230,8 @@ class _HighsSession(Session):
             status = str(highs.getModelStatus().name)
             for name, value in usual.items():
                 self._set(name, value)
+            if self._curved and status == "kIterationLimit":
+                status = "kCycling"
             if status in _ENDINGS and not (self._curved and status in _UNBOUNDED):
                 break
         if status not in _ENDINGS:
