@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-_MOST_LISTED = 20
+_MOST_LISTED, _MOST_QUOTED = 20, 4
 
 
 class BilevelError(Exception):
@@ -20,6 +20,14 @@ class NotApplicable(BilevelError):
 
 class SolverError(BilevelError):
     """A solver failed on a problem that it should have handled."""
+
+
+def listed(names: Iterable[str], most: int = _MOST_QUOTED) -> str:
+    """The first few distinct names in quotes, and how many more there are."""
+    distinct = [f"'{name}'" for name in dict.fromkeys(names)]
+    if len(distinct) > most + 1:
+        distinct[most:] = [f"{len(distinct) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(distinct[:-1]), *distinct[-1:]]))
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:

@@ -17,6 +17,7 @@ from bilevel_core._api.export import (
     write_scenario_table,
 )
 from bilevel_core._errors import InputError, unknown_name
+from bilevel_core._evaluation.conflicts import conflict_in
 from bilevel_core._evaluation.diagnosis import why_infeasible
 from bilevel_core._evaluation.feasibility import columns_hold, tidied
 from bilevel_core._form.arrays import Floats
@@ -28,6 +29,8 @@ from bilevel_core._running.declarations import without_declared_bounds
 from bilevel_core._running.loading import Loaded, PathLike, load, merged
 from bilevel_core._running.result import Result, with_scenarios
 from bilevel_core._running.run import Run, run
+
+_SECONDS_FOR_A_CAUSE, _LEAST_SECONDS = 10.0, 1.0
 
 
 def solve(
@@ -54,6 +57,9 @@ def solve(
     if write_scenarios is not None:
         check_scenario_target(Path(write_scenarios), loaded.problem)
     finished = _solved(loaded, **hooks)
+    if finished.result.status == "infeasible":
+        reason = _with_cause(finished.result.reason, loaded.problem, loaded, finished.result)
+        finished = replace(finished, result=replace(finished.result, reason=reason))
     if write_scenarios is not None:
         write_scenario_table(finished.scenarios, Path(write_scenarios))
     return with_scenarios(finished.result, finished.scenarios)
@@ -75,15 +81,13 @@ def evaluate(
     finished = _solved(replace(loaded, problem=problem))
     result = finished.result
     if result.status == "infeasible":
-        cause = why_infeasible(problem, Context(loaded.options, installed()))
-        return replace(
-            result, reason="this decision is infeasible" + (f": {cause}" if cause else "")
-        )
-    reason = (
-        "the decision was given, not optimised" if result.status == "optimal" else result.reason
-    )
+        reason = "this decision is infeasible"
+        if cause := why_infeasible(problem, Context(loaded.options, installed())):
+            return replace(result, reason=f"{reason}: {cause}")
+        return replace(result, reason=_with_cause(reason, problem, loaded, result))
+    given = "the decision was given, not optimised" if result.status == "optimal" else result.reason
     status = "feasible" if result.status == "optimal" else result.status
-    result = replace(result, status=status, reason=reason, bound=None, gap=None)
+    result = replace(result, status=status, reason=given, bound=None, gap=None)
     return with_scenarios(result, finished.scenarios)
 
 
@@ -93,9 +97,25 @@ def _solved(loaded: Loaded, **hooks: Any) -> Run:
         Cluster(loaded.options.scheduler).close()
     finished = run(loaded.problem, loaded.options, installed(), loaded.describe, **hooks)
     finished.result.notes[:0] = loaded.notes
-    if loaded.store is not None and finished.values is not None:
-        loaded.store(finished.values)
+    if loaded.compiled is not None:
+        from bilevel_core._running.suffixes import fill_suffixes
+
+        if finished.values is not None:
+            loaded.compiled.load(finished.values)
+        context = Context(loaded.options, installed())
+        finished.result.notes.extend(fill_suffixes(loaded.compiled, finished.values, context))
     return finished
+
+
+def _with_cause(reason: str | None, problem: Problem, loaded: Loaded, result: Result) -> str:
+    """The search for it may take as long as the run did, within what is left of the time limit."""
+    left = (loaded.options.time_limit or np.inf) - result.seconds
+    seconds = max(_LEAST_SECONDS, min(left, max(_SECONDS_FOR_A_CAUSE, result.seconds)))
+    try:
+        cause = conflict_in(problem, Context(loaded.options, installed()).aside(seconds))
+    except KeyboardInterrupt:
+        return str(reason)
+    return f"{reason}: {cause}" if cause else f"{reason}; no small conflict was found in time"
 
 
 def _decision(problem: Problem, at: Mapping[str, float]) -> Floats:

@@ -15,11 +15,12 @@ from bilevel_core._comparing.grid import Axes, Instance
 from bilevel_core._comparing.rows import Subject
 from bilevel_core._errors import InputError, NotApplicable
 from bilevel_core._files.toml_files import set_dotted
+from bilevel_core._form.problem import alpha_of
 from bilevel_core._parallel.cluster import packed
 from bilevel_core._planning.options import Options, validated
 from bilevel_core._planning.registry import installed
 from bilevel_core._running.loading import Loaded, PathLike, load
-from bilevel_core._running.run import alpha_of, check_names, check_sample_sizes
+from bilevel_core._running.run import check_names, check_sample_sizes
 
 DEFAULT_TIME_LIMIT = 60.0
 MOST_CASES = 1_000_000

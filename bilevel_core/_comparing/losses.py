@@ -8,7 +8,7 @@ from bilevel_core._comparing.rows import Losses
 from bilevel_core._evaluation.losses import scenario_losses
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.criterion import quantile
-from bilevel_core._form.problem import Problem
+from bilevel_core._form.problem import Problem, alpha_of
 from bilevel_core._planning.context import Context
 from bilevel_core._statistics.validation import finite
 
@@ -19,8 +19,10 @@ _MOST_SECONDS = 60.0
 
 
 def loss_distribution(problem: Problem, values: Floats, context: Context) -> Losses | None:
-    """Over every scenario of a table, else over fresh samples. None if that takes too long."""
-    if problem.uncertainty is None:
+    """Over every scenario of a table, else over fresh samples. None if that takes too long,
+    or if no one loss and its best plans make the objective.
+    """
+    if problem.uncertainty is None or problem.measures.planned.any():
         return None
     quick = problem.evaluator is not None or not problem.columns.recourse.any()
     scenarios = problem.scenarios or problem.uncertainty.sample(
@@ -32,9 +34,8 @@ def loss_distribution(problem: Problem, values: Floats, context: Context) -> Los
             return None
         parts.append(scenario_losses(problem, values, batch, context))
     losses, weights, criterion = np.concatenate(parts), scenarios.probabilities, problem.criterion
-    level = (
-        np.nan if criterion.name == "expectation" else quantile(losses, weights, criterion.alpha)
-    )
+    alpha = alpha_of(problem)
+    level = np.nan if alpha is None else quantile(losses, weights, alpha)
     reached = np.isfinite(losses)
     points, shares = _condensed(losses[reached], weights[reached])
     return Losses(

@@ -14,6 +14,7 @@ from bilevel_core._errors import BilevelError, SolverError
 from bilevel_core._evaluation.early_replies import with_worst_early_reply
 from bilevel_core._evaluation.feasibility import columns_hold, is_data, rows_hold, tidied
 from bilevel_core._evaluation.findings import Checked, CheckFailed, Endless
+from bilevel_core._evaluation.measured import added_to_objective
 from bilevel_core._evaluation.monotone import check_monotone
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.plans import planned, same_loss, with_best_plans
@@ -166,6 +167,9 @@ def _check_scenarios(
         with_best_plans(problem, values, found, context)
     values, losses = with_worst_early_reply(problem, values, scenarios, found.losses, context)
     objective = problem.criterion.of(losses, probabilities)
+    if objective < np.inf:
+        added = added_to_objective(problem, values, found, context)
+        objective = np.inf if added == np.inf else objective + added
     if objective == np.inf:
         unplanned = "too many scenarios have no feasible recourse, or an unbounded one"
         raise CheckFailed(found.failure or unplanned)

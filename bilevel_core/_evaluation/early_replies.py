@@ -58,6 +58,11 @@ def with_worst_early_reply(
             f"'{problem.columns.label(int(np.argmax(moving)))}' has several optimal values before "
             "the draw, and the recourse or a random constraint depends on it"
         )
+    if len(problem.criterion.parts) > 1 or 0 in problem.measures.total:
+        raise CheckFailed(
+            f"'{problem.columns.label(int(np.argmax(moving)))}' has several optimal values before "
+            "the draw, and the worst for a sum of risk measures cannot be found"
+        )
     factors = problem.factors(scenarios.values)
     rest = losses - loss.at(np.nan_to_num(values), factors)[:, 0]
     loss = loss.fixed(np.where(moving, np.nan, values)).renumbered(place)

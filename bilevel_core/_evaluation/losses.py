@@ -12,7 +12,7 @@ from bilevel_core._planning.context import Context
 
 def scenario_losses(problem: Problem, values: Floats, data: Floats, context: Context) -> Floats:
     """The loss of these first-stage values for each row of random data, with the best recourse."""
-    return fresh_outcomes(problem, values, data, context).losses
+    return fresh_outcomes(problem.measuring(None), values, data, context).losses
 
 
 def fresh_outcomes(problem: Problem, values: Floats, data: Floats, context: Context) -> Outcomes:

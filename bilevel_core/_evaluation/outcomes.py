@@ -21,6 +21,7 @@ class Outcomes:
     """By scenario: the loss, which chance constraints hold, and the plan with its replies.
 
     Where a plan fails, the loss is infinite and the plan NaN. `failure` says why the first did.
+    A risk measure among the chance constraints counts as holding.
     """
 
     losses: Floats
@@ -71,8 +72,8 @@ def _of_batch(
     fine = hard.all(axis=1) & inside.all(axis=1)
     losses = np.where(fine, stage.objective.at(points, factors)[:, 0], np.inf)
 
-    chances_hold = np.zeros((len(data), len(stage.chances)), bool)
-    for chance in range(len(stage.chances)):
+    chances_hold = np.ones((len(data), len(stage.chances)), bool)
+    for chance in range(len(stage.chances) - len(stage.measures)):
         own = rows.chance == chance
         # A plan that is infeasible meets no chance constraint on its variables.
         met = holds[:, own].all(axis=1) & (fine | ~rows.terms.holds(recourse)[own].any())

@@ -7,7 +7,6 @@ import numpy as np
 from bilevel_core._evaluation.outcomes import Outcomes, outcomes
 from bilevel_core._evaluation.recourse import best_recourse, solved_recourse
 from bilevel_core._form.arrays import Floats
-from bilevel_core._form.criterion import quantile
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.context import Context
 from bilevel_core._tolerances import DATA_ROUND_OFF, SAME_LOSS
@@ -45,8 +44,8 @@ def with_best_plans(problem: Problem, values: Floats, found: Outcomes, context: 
     assert scenarios is not None
     done = np.zeros(len(scenarios), bool)
     while True:
-        level = quantile(found.losses, scenarios.probabilities, criterion.alpha)
-        due = np.flatnonzero(~done & ((found.losses >= level) | (criterion.name == "expectation")))
+        level = criterion.threshold(found.losses, scenarios.probabilities)
+        due = np.flatnonzero(~done & (found.losses >= level))
         if not len(due):
             return
         done[due] = True

@@ -58,8 +58,9 @@ def best_recourse(problem: Problem, values: Floats, data: Floats, context: Conte
     """Solves the second stage for each row of random data, at these first-stage values.
 
     Chance rows that hold recourse variables are met wherever they can be. The bounds leave
-    that aside, so they are valid only if there is no such row.
+    that aside, so they are valid only if there is no such row. Further risk measures are ignored.
     """
+    problem = problem.measuring(None)
     if context.rational:
         return solved_recourse(problem, values, data, context)
     if hasattr(problem.evaluator, "second_stage") and not steerable(problem).any():
@@ -74,11 +75,11 @@ def best_recourse(problem: Problem, values: Floats, data: Floats, context: Conte
 
 def solved_recourse(problem: Problem, values: Floats, data: Floats, context: Context) -> Recourse:
     """The same from solvers alone, for the check, which takes no plugin's shortcut."""
-    return _meeting_chances(_by_solver, problem, values, data, context)
+    return _meeting_chances(_by_solver, problem.measuring(None), values, data, context)
 
 
 def steerable(problem: Problem) -> Bools:
-    """The rows of chance constraints that hold recourse variables."""
+    """The rows of chance constraints and risk measures that hold recourse variables."""
     rows = problem.rows
     held: Bools = (rows.chance != NONE) & rows.terms.holds(problem.columns.recourse)
     return held

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from bilevel_core._form.arrays import NONE, Bools, Floats, Ints
 from bilevel_core._form.criterion import ChanceConstraint, Criterion
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.factors import Formula, factor_values
+from bilevel_core._form.measures import Measure, Measures, measures_of
 from bilevel_core._form.program import Program, no_pairs
 from bilevel_core._form.second_stage import SecondStage
 from bilevel_core._form.tables import Columns, Followers, Rows
@@ -50,7 +52,8 @@ class Problem:
     With `uncertainty`, the objective is the loss of one scenario and `criterion` combines the
     losses. A scenario in which the recourse rows cannot hold, or a follower has no optimal
     reply, has infinite loss. In each of `pairs` at most one column is nonzero. `start` is a
-    known feasible point.
+    known feasible point. `not_pessimistic` says why these rows would not mean what the model does
+    under pessimistic semantics.
     """
 
     columns: Columns
@@ -68,6 +71,7 @@ class Problem:
     monotone: Monotone | None = None
     replies: Replies | None = None
     evaluator: Evaluator | None = None
+    not_pessimistic: str | None = None
 
     def changed(self, **parts: Any) -> "Problem":
         """A copy with parts replaced, less the declarations that spoke of the old parts."""
@@ -80,6 +84,11 @@ class Problem:
             columns=self.columns if columns is None else self.columns + columns,
             rows=self.rows if rows is None else self.rows + rows,
         )
+
+    def with_chance(self, rows: Rows, level: float) -> "Problem":
+        """With rows that hold together with that probability. It must have no `measures`."""
+        chances = (*self.chances, ChanceConstraint(rows.names[0], level))
+        return self.extended(rows=rows.changed(chance=len(self.chances))).changed(chances=chances)
 
     def fixing(self, values: Floats) -> "Problem":
         """With each leader's column held at its value, unless that is NaN."""
@@ -101,6 +110,36 @@ class Problem:
     def scenarios(self) -> Discrete | None:
         """Every scenario, if there is random data and they can be listed."""
         return None if self.uncertainty is None else self.uncertainty.scenarios
+
+    @cached_property
+    def measures(self) -> Measures:
+        """The risk measures among `chances`. Only a step that handles "risks" is shown any."""
+        return measures_of(self.chances, self.rows, self.columns)
+
+    def measuring(self, index: int | None) -> "Problem":
+        """With one of the `measures` as its objective and no chance constraint.
+
+        None keeps the objective's own criterion and the true chance constraints.
+        """
+        measures, rows, columns = self.measures, self.rows, self.columns
+        if index is None:
+            kept = len(self.chances) - len(measures)
+            plain = replace(self, rows=rows.take(rows.chance < kept), chances=self.chances[:kept])
+            return plain if len(measures) else self
+        alone = self.changed(
+            rows=rows.take(rows.chance == NONE),
+            objective=measures.losses.take(np.array([index])),
+            criterion=measures.each[index].criterion,
+            chances=(),
+        )
+        if measures.planned[index]:
+            return alone
+        lower, upper = np.where(columns.recourse, 0.0, [columns.lower, columns.upper])
+        return alone.changed(
+            columns=columns.changed(lower=lower, upper=upper, owner=NONE),
+            rows=rows.take(np.empty(0, np.int64)),
+            followers=Followers.of(),
+        )
 
     def second_stage(self) -> SecondStage | None:
         """The model's own, for these scenarios, if its evaluator has one."""
@@ -156,11 +195,43 @@ class Problem:
 
 def with_reachable_levels(problem: Problem) -> Problem:
     """Any one scenario reaches a level below the rarest, so that need not be lost in round-off."""
-    levels = [problem.criterion.alpha, *(chance.level for chance in problem.chances)]
+    levels = [part.alpha for part in criteria_of(problem)] + [one.level for one in problem.chances]
     if problem.scenarios is None or not min(levels) < RARE:
         return problem
-    least, criterion = float(problem.scenarios.probabilities.min()) / 2, problem.criterion
-    if criterion.name == "quantile":
-        criterion = replace(criterion, alpha=max(criterion.alpha, least))
+    least = float(problem.scenarios.probabilities.min()) / 2
     chances = tuple(replace(one, level=max(one.level, least)) for one in problem.chances)
-    return replace(problem, criterion=criterion, chances=chances)
+    return with_levels(
+        replace(problem, chances=chances),
+        lambda part, _: max(part.alpha, least) if part.name == "quantile" else part.alpha,
+    )
+
+
+def criteria_of(problem: Problem, in_limits: bool = True) -> list[Criterion]:
+    """Each quantile, mean and CVaR."""
+    others = [one.criterion for one in problem.measures.each if in_limits or not one.total]
+    return [part for criterion in (problem.criterion, *others) for _, part in criterion.parts]
+
+
+def with_levels(problem: Problem, level: Callable[[Criterion, bool], float]) -> Problem:
+    """`level` gives each quantile's and CVaR's new one, and is told if that is in the objective."""
+
+    def changed(criterion: Criterion, total: int) -> Criterion:
+        return criterion.with_levels(lambda part: level(part, total == 0))
+
+    chances = tuple(
+        replace(one, criterion=changed(one.criterion, one.total))
+        if isinstance(one, Measure)
+        else one
+        for one in problem.chances
+    )
+    return replace(problem, criterion=changed(problem.criterion, 0), chances=chances)
+
+
+def alpha_of(problem: Problem) -> float | None:
+    """The level of an objective that is one quantile or CVaR."""
+    (criterion, *others) = criteria_of(problem, in_limits=False)
+    return None if others or criterion.name == "expectation" else criterion.alpha
+
+
+def composes_risks(problem: Problem) -> bool:
+    return len(problem.criterion.parts) > 1 or bool(problem.chances and problem.measures)

@@ -6,82 +6,168 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.numeric_types import native_numeric_types
 
 from bilevel_core._errors import InputError
-from bilevel_core._form.arrays import LARGEST, NONE, Floats
-from bilevel_core._form.criterion import Criterion
+from bilevel_core._form.arrays import NONE, Bools, Floats, Ints
 from bilevel_core._form.distributions import Marginal
 from bilevel_core._form.problem import Monotone, Problem, Replies, Semantics
-from bilevel_core._form.tables import Columns, Followers, Rows
+from bilevel_core._form.tables import Columns, Followers
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.uncertainty import Uncertainty
-from bilevel_core._modelling.components import DualMark, mark_of
+from bilevel_core._modelling.absolute_values import with_epigraphs, with_exact_values
+from bilevel_core._modelling.components import mark_of, number_of
+from bilevel_core._modelling.conditions import without_conditions
+from bilevel_core._modelling.games import as_equilibrium
 from bilevel_core._modelling.inventory import Inventory, Item, member_name, take_inventory
+from bilevel_core._modelling.measures import Composer, criterion_of
+from bilevel_core._modelling.pessimism import why_not_pessimistic
 from bilevel_core._modelling.polynomials import TermsReader
+from bilevel_core._modelling.prices import readings_of_prices
 from bilevel_core._modelling.random_data import check_bounds, marginals_of
+from bilevel_core._modelling.readings import readings, readings_if_pessimistic
+from bilevel_core._modelling.rewriting import Rewritten, rewritten
 from bilevel_core._modelling.seals import first_edit
-from bilevel_core._modelling.structure import check_structure
-from bilevel_core._tolerances import FEASIBILITY, ROUND_OFF
+from bilevel_core._modelling.structure import check_priced_followers, check_structure
+from bilevel_core._modelling.tables import columns_of, owner_of, rows_of
 
 Bind = Callable[[list[str]], Mapping[str, Marginal]]
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A problem, and the Pyomo variable behind each of its columns.
+    """A problem, the model that it was read from, and remarks on that reading.
 
-    `edited` names a part that has changed since the model was sealed.
+    The problem's first columns are the `variables`.
     """
 
     problem: Problem
-    variables: list[Any]
-    edited: str | None = None
+    source: Rewritten
+    variables: list[Item]
+    notes: tuple[str, ...]
+    notes_if_pessimistic: tuple[str, ...]
+
+    def notes_under(self, semantics: Semantics) -> tuple[str, ...]:
+        return self.notes + self.notes_if_pessimistic * (semantics == "pessimistic")
 
     def load(self, values: Floats) -> None:
         """Puts the first-stage values into the Pyomo model."""
-        for j in np.flatnonzero(~self.problem.columns.recourse & ~np.isnan(values)):
-            self.variables[j].set_value(float(values[j]) + 0.0, skip_validation=True)
+        for item, value in zip(self.variables, values, strict=False):
+            if item.place.recourse or np.isnan(value):
+                continue
+            for variable in self.source.own(item.data):
+                logical = variable.ctype is pyo.BooleanVar
+                variable.set_value(bool(value) if logical else float(value) + 0.0, True)
 
 
 def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
     """`bind` is shown the random quantities' names, and gives or replaces the laws of some.
 
-    A criterion that was declared without a level has an `alpha` of NaN.
+    A measure that was declared without a level has an `alpha` of NaN.
     """
-    inventory = take_inventory(model)
-    # A reply's own variables come last, so that the problem stands without them.
-    variables = sorted(inventory.variables, key=lambda item: item.place.reply)
+    stated = take_inventory(model)
+    source, edited = rewritten(model, stated), first_edit(model, stated)
+    inventory = source.inventory
     quantities, uncertainty = _uncertainty(inventory.randoms, bind)
-    reader = TermsReader([item.data for item in variables], quantities)
-    columns, bound_rows = _columns(variables, inventory, reader)
-    constraints = inventory.constraints + bound_rows
-    rows, in_reply = _rows(constraints, variables, inventory, reader)
-    leader = _objective_of(inventory, NONE, "the model")
-    sign = _sign(leader)
+    reader = TermsReader([item.data for item in inventory.variables], quantities)
+    problem, objective = _as_written(inventory, reader, uncertainty)
+
+    composer = Composer(problem, reader.stand_ins)
+    composed = bool(problem.objective.holds(composer.stands_in)[0])
+    problem, epigraphs = with_epigraphs(composer.composed(objective), reader.stand_ins)
+    check_structure(problem, inventory, has_criterion=composed or bool(mark_of(objective.data)))
+    added = np.ones(len(problem.columns), bool)
+    added[: len(inventory.variables)] = [bool(i.place.rewritten) for i in inventory.variables]
+    notes = [*readings(problem, inventory, ~added), *readings_of_prices(inventory)]
+    warnings = tuple(readings_if_pessimistic(problem))
+    added[len(inventory.variables) :] = False
+    problem = replace(problem, not_pessimistic=why_not_pessimistic(problem, added, epigraphs))
+    problem, game = as_equilibrium(problem)
+    if len(epigraphs.column) or (problem.rows.switch != NONE).any():
+        conditional = len(problem.rows)
+        problem, boxes = with_exact_values(problem, epigraphs, reader.absolute)
+        rows = without_conditions(problem, conditional, boxes, reader.absolute)
+        problem = replace(problem, rows=rows, formulas=tuple(reader.formulas))
+    problem = _with_replies_apart(problem, composer.stands_in, inventory)
+    check_priced_followers(problem)
+
+    if not composed:
+        problem = _with_criterion(problem, objective, quantities)
+    if edited:
+        problem = problem.changed()
+        notes.insert(
+            0,
+            f"'{edited}' has changed since the model was built, so its own shortcuts are not used",
+        )
+    variables = [item for item in inventory.variables if not item.place.reply]
+    return Compiled(problem, source, variables, (*filter(None, [game]), *notes), warnings)
+
+
+def _as_written(
+    inventory: Inventory, reader: TermsReader, uncertainty: Uncertainty
+) -> tuple[Problem, Item]:
+    """With a column for each absolute value and each inner measure. Also the leader's objective."""
+    columns, bound_rows = columns_of(inventory, reader)
+    rows = rows_of(inventory.constraints + bound_rows, inventory, reader)
+    followers = _followers(inventory, reader)
+    objective, loss = _leaders_objective(inventory, reader)
     problem = Problem(
-        columns,
+        _with_stand_ins(columns, inventory, reader),
         rows,
-        reader.read([leader.name], [leader.data.expr]).scaled(sign),
-        _followers(inventory, reader),
-        sign,
+        loss.scaled(_sign(objective)),
+        followers,
+        _sign(objective),
         _semantics(inventory),
         uncertainty,
         tuple(reader.formulas),
         chances=tuple(inventory.chances),
     )
-    own = np.array([not item.place.reply for item in variables], dtype=bool)
-    check_structure(problem, own, in_reply, has_criterion=mark_of(leader.data) is not None)
-    declared = np.isin(np.arange(len(problem.followers)), list(inventory.replying))
-    replies = Replies(declared, columns.take(~own), rows.take(in_reply))
-    problem = replace(
+    return problem, objective
+
+
+def _with_stand_ins(columns: Columns, inventory: Inventory, reader: TermsReader) -> Columns:
+    """An absolute value is a follower's if it is of a reply, and recourse if it is random."""
+    count, stand_ins = len(columns), reader.stand_ins
+    names = [f"abs[{k + 1}] in {one.user.name}" for k, one in enumerate(stand_ins)]
+    columns += Columns.of(names, 0.0).changed(hidden=True)
+    owner, recourse = columns.owner.copy(), columns.recourse.copy()
+    for column, one in enumerate(stand_ins, start=count):
+        if one.is_measure:
+            continue
+        argument, place = one.argument, one.user.place
+        held = np.append(argument.first, argument.second)
+        held = held[held != NONE]
+        if place.follower != NONE and (owner[held] != NONE).any():
+            owner[column], recourse[column] = owner_of(one.user, inventory), place.recourse
+        else:
+            recourse[column] = recourse[held].any() or (argument.factor != NONE).any()
+    return columns.changed(owner=owner, recourse=recourse)
+
+
+def _with_replies_apart(problem: Problem, unused: Bools, inventory: Inventory) -> Problem:
+    """A reply's own columns come last, so that the problem stands without them."""
+    count, columns = len(problem.followers), problem.columns
+    if not (unused.any() or inventory.replying):
+        return problem
+    unused = np.pad(unused, (0, len(columns) - len(unused)))
+    own = (columns.owner < count) & ~unused
+    order = np.append(np.flatnonzero(own), np.flatnonzero(columns.owner >= count))
+    place: Ints = np.full(len(columns), NONE)
+    place[order] = np.arange(len(order))
+    rows, costs = problem.rows.renumbered(place), problem.followers.objective.renumbered(place)
+    added, replying = columns.take(columns.owner >= count), rows.take(rows.owner >= count)
+    replies = Replies(
+        np.isin(np.arange(count), list(inventory.replying)),
+        added.changed(owner=added.owner - count),
+        replying.changed(owner=replying.owner - count),
+    )
+    return replace(
         problem,
         columns=columns.take(own),
-        rows=rows.take(~in_reply),
-        replies=replies if declared.any() else None,
+        rows=rows.take(rows.owner < count),
+        objective=problem.objective.renumbered(place),
+        followers=problem.followers.changed(objective=costs),
+        replies=replies if inventory.replying else None,
     )
-    problem, edited = _with_criterion(problem, leader, quantities), first_edit(model, inventory)
-    return Compiled(problem.changed() if edited else problem, [v.data for v in variables], edited)
 
 
 def _uncertainty(randoms: list[Item], bind: Bind | None) -> tuple[list[Any], Uncertainty]:
@@ -92,8 +178,11 @@ def _uncertainty(randoms: list[Item], bind: Bind | None) -> tuple[list[Any], Unc
         members = [member_name(name, key) for key in keys]
         if mark.data is not None:
             laws.update(zip(members, marginals_of(members, keys, mark.data), strict=True))
-        low, high = mark.bounds
-        limits += [(-np.inf if low is None else low, np.inf if high is None else high)] * len(keys)
+        ends = [
+            absent if end is None else number_of(f"a bound of '{name}'", end)
+            for end, absent in zip(mark.bounds, (-np.inf, np.inf), strict=True)
+        ]
+        limits += [ends] * len(keys)
         quantities += [component[key] for key in keys]
         names += members
     laws.update(bind(names) if bind else {})
@@ -105,161 +194,25 @@ def _uncertainty(randoms: list[Item], bind: Bind | None) -> tuple[list[Any], Unc
     return quantities, Uncertainty(tuple(names), tuple(laws[name] for name in names), lower, upper)
 
 
-@dataclass(frozen=True)
-class _BoundAsRow:
-    """A variable's bound that holds random data."""
-
-    variable: Any
-    lower: Any
-    upper: Any
-
-    def to_bounded_expression(self) -> tuple[Any, Any, Any]:
-        return self.lower, self.variable, self.upper
-
-
-def _number(bound: Any, name: str, absent: float, reader: TermsReader) -> float | None:
-    """A bound's value, or None if it is random."""
-    if bound is None:
-        return absent
-    if bound.__class__ in native_numeric_types:
-        if np.isnan(bound):
-            raise InputError(f"a bound of '{name}' is not a number")
-        return _or_absent(float(bound), absent)
-    if bound(exception=False) in (-np.inf, np.inf):
-        return float(bound())
-    terms = reader.read([name], [bound])
-    return None if (terms.factor != NONE).any() else _or_absent(terms.constant[0], absent)
-
-
-def _or_absent(bound: float, absent: float) -> float:
-    """Solvers and modellers write 1e20 or more for no bound. It must not become a big-M."""
-    return absent if (bound if absent > 0 else -bound) >= LARGEST else float(bound)
-
-
-def _columns(
-    variables: list[Item], inventory: Inventory, reader: TermsReader
-) -> tuple[Columns, list[Item]]:
-    bounds, integer, bound_rows = [], [], []
-    for item in variables:
-        name, variable = item.name, item.data
-        low, high, step = variable.domain.get_interval()
-        if step not in (0, 1) or (step == 1 and (low or 0) % 1):
-            raise InputError(f"the domain of '{name}' must be an interval of reals or integers")
-        # The public `lower` and `upper` would evaluate a random bound.
-        lower = _number(variable._lb, name, -np.inf, reader)
-        upper = _number(variable._ub, name, np.inf, reader)
-        if lower is None or upper is None:
-            sides = variable._lb if lower is None else None, variable._ub if upper is None else None
-            bound_rows.append(item._replace(data=_BoundAsRow(variable, *sides)))
-        lower = max(bound for bound in (lower, low, -np.inf) if bound is not None)
-        upper = min(bound for bound in (upper, high, np.inf) if bound is not None)
-        if variable.fixed:
-            if variable.value is None:
-                raise InputError(f"'{name}' is fixed and has no value")
-            _check_fixed(name, variable.value, lower, upper, whole=step == 1)
-            lower = upper = variable.value
-        bounds.append((lower, upper))
-        integer.append(step == 1 and not (variable.fixed and variable.value % 1))
-    names = [item.name for item in variables]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"two variables are both named '{twice}'")
-    lowers, uppers = np.array(bounds, dtype=float).reshape(-1, 2).T
-    columns = Columns.of(names, lowers, uppers, integer)
-    # A shadow price is the follower's to set only through its rows, wherever it is declared.
-    is_dual = [isinstance(mark_of(item.data), DualMark) for item in variables]
-    placed = _placed(variables, inventory)
-    placed["owner"] = np.where(is_dual, NONE, placed["owner"])
-    hidden = [name.startswith("_") or "._" in name.partition("[")[0] for name in names]
-    return columns.changed(hidden=hidden, **placed), bound_rows
-
-
-def _check_fixed(name: str, value: float, lower: float, upper: float, whole: bool) -> None:
-    """A value that an earlier solve left a little off is let through."""
-    meant = float(np.clip(round(value) if whole and np.isfinite(value) else value, lower, upper))
-    if (
-        lower > upper
-        or not abs(value - meant) <= FEASIBILITY + ROUND_OFF * abs(meant)
-        or (whole and meant % 1)
-    ):
-        kind = "a whole number" if whole else "a number"
-        raise InputError(
-            f"'{name}' is fixed at {value:.12g}, but must be {kind} from {lower:g} to {upper:g}"
-        )
-
-
-def _placed(items: list[Item], inventory: Inventory) -> dict[str, Any]:
-    return {
-        "owner": [item.place.follower for item in items],
-        "recourse": [item.place.recourse for item in items],
-        "multiplier_bound": [inventory.multiplier_bounds.get(id(i.data), np.inf) for i in items],
-    }
-
-
-def _rows(
-    constraints: list[Item], variables: list[Item], inventory: Inventory, reader: TermsReader
-) -> tuple[Rows, Any]:
-    """The rows, and which of them belong to a reply."""
-    items, bodies, sides = [], [], []
-    for item in constraints:
-        low, body, high = item.data.to_bounded_expression()
-        lower = _number(low, item.name, -np.inf, reader)
-        upper = _number(high, item.name, np.inf, reader)
-        if lower is not None and upper is not None:
-            parts = [(body, lower, upper)]
-        elif low is high:
-            parts = [(body - low, 0.0, 0.0)]
-        else:
-            parts = [] if lower == -np.inf else [(body - low, 0.0, np.inf)]
-            parts += [] if upper == np.inf else [(body - high, -np.inf, 0.0)]
-        for expression, *side in parts:
-            items.append(item)
-            bodies.append(expression)
-            sides.append(side)
-    names = [item.name for item in items]
-    lowers, uppers = np.array(sides, dtype=float).reshape(-1, 2).T
-    rows = Rows.of(names, reader.read(names, bodies), lowers, uppers).changed(
-        chance=[item.place.chance for item in items],
-        dual=_duals(items, variables),
-        **_placed(items, inventory),
-    )
-    return rows, np.array([item.place.reply for item in items], dtype=bool)
-
-
-def _duals(constraints: list[Item], variables: list[Item]) -> list[int]:
-    rows: dict[int, list[int]] = {}
-    for row, item in enumerate(constraints):
-        rows.setdefault(id(item.data), []).append(row)
-    duals = [NONE] * len(constraints)
-    for column, item in enumerate(variables):
-        if not isinstance(mark := mark_of(item.data), DualMark):
-            continue
-        target = mark.constraint
-        if target.is_indexed():
-            # Pyomo's own look-up would call the rule again for an index that it skipped.
-            target = target[index] if (index := item.data.index()) in target else None
-        row, *others = rows.get(id(target), [NONE])
-        if row == NONE or constraints[row].place.follower == NONE:
-            raise InputError(f"the Dual '{item.name}' needs an active constraint of a follower")
-        if others or duals[row] != NONE:
-            raise InputError(
-                f"the Dual '{item.name}' needs a constraint with no other Dual, and with one "
-                "side if that side is random"
-            )
-        if constraints[row].place.recourse != item.place.recourse:
-            raise InputError(f"the Dual '{item.name}' must be in the same stage as its constraint")
-        duals[row] = column
-    return duals
-
-
-def _objective_of(inventory: Inventory, follower: int, whose: str) -> Item:
-    found = [item for item in inventory.objectives if item.place.follower == follower]
+def _only(found: list[Item], whose: str) -> Item:
     if len(found) != 1:
         names = ", ".join(f"'{item.name}'" for item in found) or "none"
         raise InputError(f"{whose} needs exactly one active objective, and has {names}")
-    if follower != NONE and mark_of(found[0].data) is not None:
-        raise InputError(f"'{found[0].name}' is a follower's objective: use pyo.Objective")
+    if found[0].data.expr is None:
+        raise InputError(f"the objective '{found[0].name}' has no expression")
     return found[0]
+
+
+def _leaders_objective(inventory: Inventory, reader: TermsReader) -> tuple[Item, Terms]:
+    """Of several, a measure that is a term of something else is no objective by itself."""
+    found = [item for item in inventory.objectives if item.place.follower == NONE]
+    if len(found) > 1:
+        probe = reader.copy()
+        probe.read(found, [_only([item], "").data.expr for item in found])
+        inner = {id(one.node) for one in probe.stand_ins}
+        found = [item for item in found if id(item.data) not in inner] or found
+    objective = _only(found, "the model")
+    return objective, reader.read([objective], [objective.data.expr])
 
 
 def _sign(objective: Item) -> float:
@@ -267,15 +220,18 @@ def _sign(objective: Item) -> float:
 
 
 def _followers(inventory: Inventory, reader: TermsReader) -> Followers:
-    objectives = [
-        _objective_of(inventory, index, f"the follower '{item.name}'")
-        for index, item in enumerate(inventory.followers)
-    ]
+    by_follower: list[list[Item]] = [[] for _ in inventory.followers]
+    for item in inventory.objectives:
+        if item.place.follower != NONE:
+            if mark_of(item.data) is not None:
+                raise InputError(f"'{item.name}' is a follower's objective: use pyo.Objective")
+            by_follower[item.place.follower].append(item)
+    names = [item.name for item in inventory.followers]
+    pairs = zip(by_follower, names, strict=True)
+    objectives = [_only(found, f"the follower '{name}'") for found, name in pairs]
     signs = [_sign(item) for item in objectives]
-    terms: Terms = reader.read([o.name for o in objectives], [o.data.expr for o in objectives])
-    followers = Followers.of(
-        [item.name for item in inventory.followers], terms.scaled(signs), signs
-    )
+    terms = reader.read(objectives, [item.data.expr for item in objectives])
+    followers = Followers.of(names, terms.scaled(signs), signs)
     return followers.changed(recourse=[item.place.recourse for item in inventory.followers])
 
 
@@ -300,5 +256,5 @@ def _with_criterion(problem: Problem, objective: Item, quantities: list[Any]) ->
             if not found:
                 raise InputError(f"'{objective.name}' can be monotone only in one Random quantity")
             monotone = Monotone(found[0], direction * int(problem.sign))
-    criterion = Criterion(mark.criterion, np.nan if mark.alpha is None else mark.alpha)
+    criterion = criterion_of(objective)
     return replace(problem, criterion=criterion, monotone=monotone, evaluator=mark.evaluator)

@@ -4,14 +4,18 @@ Each function returns an ordinary Pyomo component that carries a mark, so rules,
 cloning and printing all work as they do in Pyomo.
 """
 
+import numbers
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, Literal, get_args
 
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
 
 from bilevel_core._errors import InputError, unknown_name
 from bilevel_core._form.criterion import CriterionName
 from bilevel_core._form.problem import Evaluator, Semantics
+from bilevel_core._modelling.follower_block import IndexedFollower, ScalarFollower
 
 _MARK = "_bilevel_mark"
 
@@ -20,8 +24,16 @@ _MARK = "_bilevel_mark"
 class BlockMark:
     role: Literal["follower", "recourse", "reply", "chance"]
     semantics: Semantics | None = None
-    level: float = 1.0
+    level: Any = 1.0
     joint: bool = True
+    variables: Any = None
+
+
+@dataclass(frozen=True)
+class RewrittenMark:
+    """On a block that stands for another component, under that one's name."""
+
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +45,7 @@ class RandomMark:
 @dataclass(frozen=True)
 class ObjectiveMark:
     criterion: CriterionName
-    alpha: float | None = None
+    alpha: Any = None
     nonincreasing_in: Any = None
     nondecreasing_in: Any = None
     evaluator: Evaluator | None = None
@@ -48,25 +60,60 @@ def mark_of(component: Any) -> Any:
     return vars(component.parent_component()).get(_MARK)
 
 
-def _marked(component: Any, mark: object) -> Any:
+def marked(component: Any, mark: object) -> Any:
     vars(component)[_MARK] = mark
     return component
 
 
-def _probability(name: str, value: float) -> float:
-    if not 0 < value <= 1:
-        raise InputError(f"{name} must be in (0, 1], not {value}")
+def number_of(name: str, value: Any) -> float:
+    """A number, or what a parameter or an expression of parameters is now."""
+    if isinstance(value, NumericValue) and value.is_fixed():
+        value = pyo.value(value, exception=False)
+    if not isinstance(value, numbers.Real | Decimal):
+        raise InputError(f"{name} must be a number, or a Param that has one, not {value}")
     return float(value)
 
 
-def Follower(*index: Any, semantics: Semantics | None = None, **block: Any) -> Any:
+def probability_of(name: str, value: Any) -> float:
+    if not 0 < (level := number_of(name, value)) <= 1:
+        raise InputError(f"{name} must be in (0, 1], not {level:g}")
+    return level
+
+
+def _level(name: str, value: Any) -> Any:
+    """A parameter is read at each solve."""
+    later = value is None or isinstance(value, NumericValue | pyo.Param)
+    return value if later else probability_of(name, value)
+
+
+def _measure(expr: Any, sense: Any, mark: ObjectiveMark) -> Any:
+    objective = marked(pyo.Objective(expr=expr, sense=sense), mark)
+    if isinstance(expr, NumericValue | numbers.Number):
+        # It can then stand in an expression without being added to a model.
+        objective.construct()
+    return objective
+
+
+def Follower(
+    *index: Any, semantics: Semantics | None = None, variables: Any = None, **block: Any
+) -> Any:
     """A block whose variables, constraints and objective are a follower's.
 
-    An indexed block is a follower per index. `semantics` is the default for a solve.
+    An indexed block is a follower per index. `variables` names further ones, which are declared
+    elsewhere: a list, or by index a dict or a rule. `semantics` is the default for a solve.
     """
+    if "fixed" in block:
+        raise InputError(
+            "a Follower takes no `fixed`: every variable outside it is the leader's, but for "
+            "those that it names in `variables`"
+        )
     if semantics is not None and semantics not in get_args(Semantics):
         raise InputError(unknown_name("semantics", semantics, get_args(Semantics)))
-    return _marked(pyo.Block(*index, **block), BlockMark("follower", semantics))
+    follower = IndexedFollower(*index, **block) if index else ScalarFollower(**block)
+    # A slice or a generator can be read only once.
+    listed = variables is None or callable(variables) or isinstance(variables, dict | pyo.Var)
+    named = variables if listed else list(variables)
+    return marked(follower, BlockMark("follower", semantics, variables=named))
 
 
 def Reply(**block: Any) -> Any:
@@ -74,18 +121,18 @@ def Reply(**block: Any) -> Any:
 
     The `closed-form` method puts these constraints in the place of the follower's own.
     """
-    return _marked(pyo.Block(**block), BlockMark("reply"))
+    return marked(pyo.Block(**block), BlockMark("reply"))
 
 
 def Recourse(*index: Any, **block: Any) -> Any:
     """A block that is decided, and must hold, once the random data is known."""
-    return _marked(pyo.Block(*index, **block), BlockMark("recourse"))
+    return marked(pyo.Block(*index, **block), BlockMark("recourse"))
 
 
-def Chance(*index: Any, level: float, joint: bool = True, **block: Any) -> Any:
+def Chance(*index: Any, level: Any, joint: bool = True, **block: Any) -> Any:
     """A block whose constraints hold with probability `level`: together, or each by itself."""
-    mark = BlockMark("chance", level=_probability("level", level), joint=joint)
-    return _marked(pyo.Block(*index, **block), mark)
+    mark = BlockMark("chance", level=_level("level", level), joint=joint)
+    return marked(pyo.Block(*index, **block), mark)
 
 
 def Random(
@@ -98,51 +145,49 @@ def Random(
     `data`, a study file gives it. Listed values outside `bounds` are refused, and draws
     outside them are moved onto them.
     """
-    return _marked(pyo.Param(*index, mutable=True, within=pyo.Reals), RandomMark(data, bounds))
+    return marked(pyo.Param(*index, mutable=True, within=pyo.Reals), RandomMark(data, bounds))
 
 
 def Dual(constraint: Any, **var: Any) -> Any:
     """A variable that equals a follower's shadow price of a constraint, indexed like it."""
     index = [constraint.index_set()] if constraint.is_indexed() else []
-    return _marked(pyo.Var(*index, **var), DualMark(constraint))
+    return marked(pyo.Var(*index, **var), DualMark(constraint))
 
 
 def Quantile(
     expr: Any,
     *,
-    alpha: float | None = None,
+    alpha: Any = None,
     sense: Any = pyo.minimize,
     nonincreasing_in: Any = None,
     nondecreasing_in: Any = None,
     evaluator: Evaluator | None = None,
 ) -> Any:
-    """The objective: the best value that `expr` reaches with probability `alpha`.
+    """The best value that `expr` reaches with probability `alpha`.
 
+    Like `Expectation` and `CVaR` it is an objective, or a term of an objective or a constraint.
     `nonincreasing_in` or `nondecreasing_in` declares that the best `expr` of a scenario is
     monotone in one random quantity, whatever the decision. `evaluator(decision, data,
     semantics)` computes that best `expr` for arrays of random data without a solver.
     """
     if nonincreasing_in is not None and nondecreasing_in is not None:
         raise InputError("give nonincreasing_in or nondecreasing_in, not both")
-    level = None if alpha is None else _probability("alpha", alpha)
+    level = _level("alpha", alpha)
     mark = ObjectiveMark("quantile", level, nonincreasing_in, nondecreasing_in, evaluator)
-    return _marked(pyo.Objective(expr=expr, sense=sense), mark)
+    return _measure(expr, sense, mark)
 
 
 def Expectation(expr: Any, *, sense: Any = pyo.minimize, evaluator: Evaluator | None = None) -> Any:
-    """The objective: the mean of `expr`."""
-    mark = ObjectiveMark("expectation", evaluator=evaluator)
-    return _marked(pyo.Objective(expr=expr, sense=sense), mark)
+    """The mean of `expr`."""
+    return _measure(expr, sense, ObjectiveMark("expectation", evaluator=evaluator))
 
 
 def CVaR(
     expr: Any,
     *,
-    alpha: float | None = None,
+    alpha: Any = None,
     sense: Any = pyo.minimize,
     evaluator: Evaluator | None = None,
 ) -> Any:
-    """The objective: the mean of the worst 1 - `alpha` share of `expr`."""
-    level = None if alpha is None else _probability("alpha", alpha)
-    mark = ObjectiveMark("cvar", level, evaluator=evaluator)
-    return _marked(pyo.Objective(expr=expr, sense=sense), mark)
+    """The mean of the worst 1 - `alpha` share of `expr`: its lowest, if `sense` maximises."""
+    return _measure(expr, sense, ObjectiveMark("cvar", _level("alpha", alpha), evaluator=evaluator))

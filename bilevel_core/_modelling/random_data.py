@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pyomo.core.expr.numvalue import NumericValue
 
 from bilevel_core._errors import InputError, unknown_name
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.distributions import Discrete, Marginal, Normal, Univariate
+from bilevel_core._modelling.components import number_of
 
 PROBABILITY = "probability"
 
 _SUM_TOLERANCE = 1e-6
 _LARGEST_LISTED_SUPPORT = 10_000
+
+
+class Table(Discrete):
+    """The law of a `Scenarios`."""
 
 
 class Scenarios:
@@ -44,7 +50,8 @@ class Scenarios:
         if weights is None:
             _refuse_misnamed_probabilities(vectors)
         self._names = list(vectors)
-        self._law = weighted(np.column_stack(list(vectors.values())), weights, "the scenario table")
+        law = weighted(np.column_stack(list(vectors.values())), weights, "the scenario table")
+        self._law = Table(**vars(law))
 
     def __getitem__(self, name: object) -> Marginal:
         if _is_probability(name):
@@ -112,8 +119,9 @@ def marginal_of(name: str, data: Any) -> Marginal:
     """The law of one quantity."""
     if isinstance(data, Marginal):
         return data
-    if isinstance(data, numbers.Real) and not isinstance(data, bool):
-        return Marginal(Discrete.equally_likely(_vector(f"'{name}'", [data])[:, None]))
+    if isinstance(data, numbers.Real | NumericValue) and not isinstance(data, bool):
+        constant = number_of(f"the data of '{name}'", data)
+        return Marginal(Discrete.equally_likely(_vector(f"'{name}'", [constant])[:, None]))
     inverse_cdf = getattr(data, "ppf", None) or getattr(data, "icdf", None)
     if inverse_cdf is None:
         raise InputError(
@@ -127,17 +135,30 @@ def marginal_of(name: str, data: Any) -> Marginal:
     if median.ndim or not np.isfinite(median):
         raise InputError(f"the distribution of '{name}' has invalid parameters")
     family = getattr(data, "dist", data)
-    if getattr(family, "name", None) == "norm":
-        return Marginal(Normal(np.array([data.mean()]), np.array([[data.std()]])))
+    if _is_normal(data):
+        deviation = data.std() if hasattr(data, "std") else data.standard_deviation()
+        return Marginal(Normal(np.array([data.mean()]), np.array([[deviation]])))
     if hasattr(family, "xk"):
         shift = data.support()[0] - family.xk[0]
         return Marginal(weighted((family.xk + shift).astype(float)[:, None], family.pk, name))
-    if hasattr(family, "ppf") and hasattr(family, "pmf"):
+    if (hasattr(family, "ppf") and hasattr(family, "pmf")) or _is_a(data, "DiscreteDistribution"):
         low, high = data.support()
         if high - low < _LARGEST_LISTED_SUPPORT:
             support = np.arange(low, high + 1, dtype=float)
             return Marginal(weighted(support[:, None], data.pmf(support), name))
     return Marginal(Univariate(inverse_cdf))
+
+
+def _is_a(data: Any, kind: str) -> bool:
+    """scipy does not export the base classes of its new-style distributions."""
+    return any(base.__name__ == kind for base in type(data).__mro__)
+
+
+def _is_normal(data: Any) -> bool:
+    """Of the old style or of the new, in which  2 * Normal() + 3  is one too."""
+    while _is_a(data, "ShiftedScaledDistribution"):
+        data = data._dist
+    return getattr(getattr(data, "dist", data), "name", None) == "norm" or _is_a(data, "Normal")
 
 
 def marginals_of(names: Sequence[str], keys: Sequence[Any], data: Any) -> list[Marginal]:

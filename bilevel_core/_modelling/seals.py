@@ -62,6 +62,7 @@ def _parts(model: Any, inventory: Inventory) -> list[tuple[str, Any, tuple[Any, 
     parts += [(name, data, (data.expr,)) for name, data, _ in inventory.constraints]
     parts += [(name, data, (data.expr, int(data.sense))) for name, data, _ in inventory.objectives]
     parts += [(name, data, ()) for name, data, _ in inventory.randoms + inventory.followers]
+    parts += [(name, data, (getattr(data, "expr", None),)) for name, data, _ in inventory.others]
     for component in model.component_objects((pyo.Expression, pyo.Param)):
         if component.ctype is pyo.Expression:
             parts += [(component.name, data, (data.expr,)) for data in component.values()]

@@ -5,15 +5,42 @@ import numpy as np
 from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import NONE, Bools, lookup
 from bilevel_core._form.problem import Problem
-from bilevel_core._form.tables import Columns, Followers, Rows
+from bilevel_core._form.tables import Columns
 from bilevel_core._form.terms import Terms
+from bilevel_core._modelling.inventory import Inventory
+
+_ORDERED_SETS = ("sosno", "ref")
 
 
-def check_structure(problem: Problem, own: Bools, in_reply: Bools, has_criterion: bool) -> None:
-    """`own` marks the columns outside every reply, and `in_reply` the rows inside one."""
+def check_structure(problem: Problem, inventory: Inventory, has_criterion: bool) -> None:
+    _check_owners(problem, inventory)
+    _check_stages(problem, has_criterion)
+    _check_prices(problem)
+    for name, suffix, _ in inventory.suffixes:
+        if suffix.local_name in _ORDERED_SETS and len(suffix):
+            raise InputError(f"the suffix '{name}' would be ignored; declare an SOSConstraint")
+
+
+def _check_owners(problem: Problem, inventory: Inventory) -> None:
     columns, rows, followers = problem.columns, problem.rows, problem.followers
-    _check_independent(columns, rows, rows.terms, rows.owner, problem)
-    _check_independent(columns, followers, followers.objective, np.arange(len(followers)), problem)
+    owners = columns.owner[: len(inventory.variables)]
+    if (found := _first(~np.isin(np.arange(len(followers)), owners))) is not None:
+        own = [rows.terms.take(rows.owner == found), followers.objective.take(np.array([found]))]
+        held = columns.names[Terms.stack(own[::-1]).first.clip(min=0)][:1]
+        raise InputError(
+            f"the follower '{followers.label(found)}' has no variable of its own, so the leader "
+            "would decide everything. Declare its variables inside it, or name them, as in "
+            f"Follower(variables=[model.{held[0] if len(held) else 'y'}])"
+        )
+    in_reply = rows.owner >= len(followers)
+    outside = Terms.stack([rows.terms.take(~in_reply), followers.objective, problem.objective])
+    used = np.isin(np.arange(len(columns)), [outside.first, outside.second])
+    if (found := _first(used & (columns.owner >= len(followers)))) is not None:
+        raise InputError(f"'{columns.label(found)}' belongs to a Reply and is used outside it")
+
+
+def _check_stages(problem: Problem, has_criterion: bool) -> None:
+    columns, rows, followers = problem.columns, problem.rows, problem.followers
     if (found := _first(_second_stage(rows.terms, columns) & ~rows.random)) is not None:
         raise InputError(
             f"'{rows.label(found)}' holds random data or recourse variables, so it must stand "
@@ -30,11 +57,25 @@ def check_structure(problem: Problem, own: Bools, in_reply: Bools, has_criterion
             "the objective holds random data or recourse variables: declare it with Quantile, "
             "Expectation or CVaR"
         )
-    outside = Terms.stack([rows.terms.take(~in_reply), followers.objective, problem.objective])
-    used = np.isin(np.arange(len(columns)), [outside.first, outside.second])
-    if (found := _first(used & ~own)) is not None:
-        raise InputError(f"'{columns.label(found)}' belongs to a Reply and is used outside it")
-    priced = np.isin(np.arange(len(followers)), rows.owner[rows.dual != NONE])
+
+
+def _check_prices(problem: Problem) -> None:
+    columns, rows, followers = problem.columns, problem.rows, problem.followers
+    is_dual = np.isin(np.arange(len(columns)), rows.dual)
+    theirs = rows.take(rows.owner != NONE)
+    for table, terms in ((theirs, theirs.terms), (followers, followers.objective)):
+        if (line := _first(terms.touching(is_dual))) is not None:
+            price = terms.first[line] if is_dual[terms.first[line]] else terms.second[line]
+            raise InputError(
+                f"'{table.label(terms.row[line])}' holds the shadow price "
+                f"'{columns.label(price)}', which only the leader may use"
+            )
+
+
+def check_priced_followers(problem: Problem) -> None:
+    """Once the rewriting has added its binaries."""
+    columns, rows = problem.columns, problem.rows
+    priced = np.isin(np.arange(len(problem.followers)), rows.owner[rows.dual != NONE])
     if (found := _first(columns.integer & lookup(priced, columns.owner, False))) is not None:
         raise InputError(
             f"a follower with the integer variable '{columns.label(found)}' has no shadow prices"
@@ -48,18 +89,3 @@ def _first(chosen: Bools) -> int | None:
 def _second_stage(terms: Terms, columns: Columns) -> Bools:
     random = np.bincount(terms.row[terms.factor != NONE], minlength=terms.count) > 0
     return random | terms.holds(columns.recourse)
-
-
-def _check_independent(
-    columns: Columns, table: Rows | Followers, terms: Terms, owner: np.ndarray, problem: Problem
-) -> None:
-    """A follower sees the leader's variables and its own, and no shadow price."""
-    is_dual = np.isin(np.arange(len(columns)), problem.rows.dual)
-    for index in (terms.first, terms.second):
-        holder = lookup(columns.owner, index, NONE)
-        foreign = (holder != NONE) & (holder != owner[terms.row]) | lookup(is_dual, index, False)
-        if (line := _first(foreign & (owner[terms.row] != NONE))) is not None:
-            raise InputError(
-                f"'{table.label(terms.row[line])}' holds '{columns.label(index[line])}'; a "
-                "follower may use only its own variables and the leader's decisions"
-            )

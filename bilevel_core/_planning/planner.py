@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bilevel_core._errors import NotApplicable
-from bilevel_core._form.problem import Problem
+from bilevel_core._form.problem import Problem, composes_risks
 from bilevel_core._planning.chain import Chain, Link
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.refusals import DeadEnd, refusal
@@ -90,6 +90,8 @@ class _Search:
         pessimistic = problem.semantics == "pessimistic" and len(problem.followers)
         if pessimistic and "pessimistic" not in step.handles:
             return _NOT_PESSIMISTIC
+        if composes_risks(problem) and "risks" not in step.handles:
+            return "it does not take a sum of risk measures, or a limit on a mean or a CVaR"
         if isinstance(step, Algorithm) and any(other is not step for other in pending):
             return "it would end the chain before the method that was asked for"
         if (reason := step.accepts(problem, context)) is not None:
@@ -146,6 +148,8 @@ def plan(
 
     `log` is told of the chain, and then of each step that was taken or passed over.
     """
+    if problem.semantics == "pessimistic" and len(problem.followers) and problem.not_pessimistic:
+        raise NotApplicable(f"pessimistic semantics does not apply: {problem.not_pessimistic}")
     lines: list[str] = []
     search = _Search(context, steps, named, lines.append)
     try:

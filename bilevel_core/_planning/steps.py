@@ -77,8 +77,10 @@ class Step(ABC):
     """A part of a method, registered under `name`.
 
     A chain holds at most one step per `treats`, in increasing `order` (see `Place`), and `auto`
-    tries lower orders first. A step is never shown random data or a pessimistic follower unless
-    `handles` says so. An `implied` step is added when needed and left out of the method's name.
+    tries lower orders first. A step is never shown random data, a pessimistic follower or composed
+    risk measures unless `handles` says so.
+
+    An `implied` step is added when needed and left out of the method's name.
     A step that `prepares` another is tried only when that one is named. It need not be exact,
     and a NotApplicable from its `apply` is final. A `baseline` exists to be measured against,
     and `compare` runs it only when it is named.
@@ -92,7 +94,7 @@ class Step(ABC):
     summary: str
     treats: str
     order: float
-    handles: frozenset[Literal["random", "pessimistic"]] = frozenset()
+    handles: frozenset[Literal["random", "pessimistic", "risks"]] = frozenset()
     implied: bool = False
     prepares: str | None = None
     baseline: bool = False

@@ -2,31 +2,33 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from bilevel_core._errors import InputError
+from bilevel_core._errors import InputError, listed
 from bilevel_core._files.toml_files import set_dotted
-from bilevel_core._form.arrays import Floats
 from bilevel_core._form.criterion import Criterion
-from bilevel_core._form.problem import Problem
+from bilevel_core._form.problem import Problem, criteria_of, with_levels
 from bilevel_core._planning.options import Options, validated
 from bilevel_core._planning.registry import installed
 from bilevel_core._running.run import Describe
+
+if TYPE_CHECKING:
+    from bilevel_core._modelling.compiler import Compiled
 
 PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Loaded:
-    """`store` puts a solution's values into the user's Pyomo model, if there is one."""
+    """`compiled` leads back to the user's Pyomo model, if there is one."""
 
     problem: Problem
     options: Options
     describe: Describe | None = None
-    store: Callable[[Floats], None] | None = None
+    compiled: "Compiled | None" = None
     notes: tuple[str, ...] = ()
 
 
@@ -44,7 +46,8 @@ def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None)
 
         study = read_study(path, overrides, installed())
         problem = _with_options(study.problem, study.options)
-        return Loaded(problem, study.options, study.model.describe, None, _notes_on(study.edited))
+        notes = study.notes(problem.semantics)
+        return Loaded(problem, study.options, study.model.describe, None, notes)
 
     settings: dict[str, Any] = {}
     for key, value in overrides.items():
@@ -55,7 +58,7 @@ def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None)
             raise InputError(
                 f"'{key}' goes only with a study file{advice * (key == 'uncertainty' and not path)}"
             )
-    options, store, edited = validated(Options, settings), None, None
+    options, compiled = validated(Options, settings), None
     if path is not None:
         from bilevel_core._files.mps import read_mps
 
@@ -66,25 +69,48 @@ def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None)
         from bilevel_core._modelling.compiler import compile_model
 
         compiled = compile_model(source)
-        problem, store, edited = compiled.problem, compiled.load, compiled.edited
-    return Loaded(_with_options(problem, options), options, None, store, _notes_on(edited))
-
-
-def _notes_on(edited: str | None) -> tuple[str, ...]:
-    note = f"'{edited}' has changed since the model was built, so its own shortcuts are not used"
-    return (note,) * bool(edited)
+        problem = compiled.problem
+    problem = _with_options(problem, options)
+    notes = compiled.notes_under(problem.semantics) if compiled else ()
+    return Loaded(problem, options, None, compiled, notes)
 
 
 def _with_options(problem: Problem, options: Options) -> Problem:
     problem = replace(problem, semantics=options.semantics or problem.semantics)
     if problem.uncertainty is None:
         return problem
-    name = options.criterion or problem.criterion.name
-    declared = math.nan if problem.criterion.name == "expectation" else problem.criterion.alpha
-    alpha = 1.0 if name == "expectation" else options.alpha or declared
-    if math.isnan(alpha):
-        raise InputError(f"alpha is missing: the {name} needs a level in (0, 1]")
-    return replace(problem, criterion=Criterion(name, alpha))
+    if options.criterion is not None:
+        if len(criteria_of(problem, in_limits=False)) > 1:
+            raise InputError("`criterion` cannot replace an objective that adds risk measures")
+        declared = math.nan if problem.criterion.name == "expectation" else problem.criterion.alpha
+        level = 1.0 if options.criterion == "expectation" else declared
+        problem = replace(problem, criterion=Criterion(options.criterion, level))
+    return _with_alpha(problem, options.alpha)
+
+
+def _with_alpha(problem: Problem, alpha: float | None) -> Problem:
+    """It is each level that was left open. If the objective has only one, it replaces that."""
+    parts = [one for one in criteria_of(problem, in_limits=False) if one.name != "expectation"]
+    left_open = any(math.isnan(part.alpha) for part in parts)
+    levels = {part.alpha for part in parts}
+    if alpha is not None and len(levels) > 1 and not left_open and alpha not in levels:
+        raise InputError(
+            f"alpha cannot tell which of the objective's levels, {listed(map(str, sorted(levels)))}"
+            ", to replace; declare that measure without one"
+        )
+
+    def level(declared: float, what: str, replaced: bool = False) -> float:
+        if alpha is None and math.isnan(declared):
+            raise InputError(f"alpha is missing: {what} needs a level in (0, 1]")
+        return alpha if alpha is not None and (replaced or math.isnan(declared)) else declared
+
+    chances = tuple(
+        replace(one, level=level(one.level, f"'{one.name}'")) for one in problem.chances
+    )
+    return with_levels(
+        replace(problem, chances=chances),
+        lambda part, own: level(part.alpha, f"the {part.name}", own and len(levels) == 1),
+    )
 
 
 def merged(overrides: Mapping[str, Any] | None, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from bilevel_core._evaluation.check import seconds_to_check
 from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.monotonicity import why_not_monotone
-from bilevel_core._form.problem import Problem, with_reachable_levels
+from bilevel_core._form.problem import Problem, alpha_of, criteria_of, with_reachable_levels
 from bilevel_core._form.program import Solution
 from bilevel_core._parallel.workers import thread_pools
 from bilevel_core._planning.chain import Chain
@@ -212,10 +212,6 @@ def _note_clipping(problem: Problem, context: Context) -> None:
         context.note(f"the bounds of {more} more random quantities clip smaller shares")
 
 
-def alpha_of(problem: Problem) -> float | None:
-    return None if problem.criterion.name == "expectation" else problem.criterion.alpha
-
-
 def _basis(problem: Problem, chain: Chain) -> Basis:
     if problem.uncertainty is None or problem.scenarios is not None:
         return "exact"
@@ -247,17 +243,18 @@ def _without_false_declarations(
 
 def _as_about_a_sample(problem: Problem, verdict: Verdict, context: Context) -> Verdict:
     """A sample that has no optimum says little about the distribution."""
-    count, criterion = context.options.samples, problem.criterion
+    count, criteria = context.options.samples, criteria_of(problem)
     if verdict.status == "unbounded":
         return Verdict(
             "unknown",
             f"the problem is unbounded for this sample of {count}; more samples may bound it",
         )
-    if criterion.name != "expectation" and criterion.alpha == 1:
+    if any(one.name != "expectation" and one.alpha == 1 for one in criteria):
         context.note("with alpha = 1 the true worst case may be far beyond the sample's")
     levels = [chance.level for chance in problem.chances]
-    levels += [criterion.alpha] if criterion.name == "quantile" else []
-    if verdict.status != "infeasible" or min(levels, default=1) == 1:
+    levels += [one.alpha for one in criteria if one.name == "quantile"]
+    robust = min(levels, default=1) == 1 and not problem.measures.total.any()
+    if verdict.status != "infeasible" or robust:
         return verdict
     if context.aside().solve_problem(first_stage(problem)).infeasible:
         return verdict

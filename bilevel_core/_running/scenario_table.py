@@ -9,7 +9,7 @@ from bilevel_core._evaluation.findings import Checked
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.recourse import best_recourse, steerable
 from bilevel_core._form.criterion import quantile
-from bilevel_core._form.problem import Problem
+from bilevel_core._form.problem import Problem, alpha_of
 from bilevel_core._planning.context import Context
 
 
@@ -34,14 +34,17 @@ class ScenarioTable:
             plans = np.where(np.isnan(self.checked.plans), plans, self.checked.plans)
         found = outcomes(problem, values, plans, scenarios.values, context)
         sets_quantile = np.zeros(len(scenarios), bool)
-        if problem.criterion.name != "expectation":
+        if alpha_of(problem) is not None:
             level = quantile(found.losses, scenarios.probabilities, problem.criterion.alpha)
             sets_quantile[np.argmax(found.losses == level)] = True
-        later = problem.columns.take(problem.columns.recourse)
+        later, chances = (
+            problem.columns.take(problem.columns.recourse),
+            problem.measuring(None).chances,
+        )
         named = [
             *zip(problem.uncertainty.names, scenarios.values.T, strict=True),
             *zip(later.names[~later.hidden], found.plans[:, ~later.hidden].T + 0.0, strict=True),
-            *zip((chance.name for chance in problem.chances), found.chances_hold.T, strict=True),
+            *zip((chance.name for chance in chances), found.chances_hold.T, strict=False),
         ]
         table = {
             "probability": scenarios.probabilities,

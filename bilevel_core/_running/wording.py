@@ -99,6 +99,10 @@ def _validation(validation: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = [("validation", f"{line(validation, 'objective')} ({basis})")]
     for name, chance in validation.get("chances", {}).items():
         lines.append((f"P({name})", f"{line(chance, 'probability')}; asked {chance['level']:g}"))
+    for name, risk in validation.get("limits", {}).items():
+        sides = [key for key in ("at_least", "at_most") if key in risk]
+        asked = " and ".join(f"{key.replace('_', ' ')} {text_of(risk[key])}" for key in sides)
+        lines.append((name, f"{line(risk, 'value')}; asked {asked}"))
     if limit := validation.get("optimum_bound"):
         basis = f"{limit['confidence']:.0%} confidence, {limit['replications']} replications"
         lines.append(("true optimum", f"no better than {text_of(limit['bound'])} ({basis})"))

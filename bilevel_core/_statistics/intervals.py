@@ -49,17 +49,13 @@ def fewest_draws(criterion: Criterion) -> int:
     return max(_FEWEST_FOR_MEAN, math.ceil(round(_FEWEST_IN_TAIL / (1 - criterion.alpha), 6)))
 
 
-def by_order_statistics(criterion: Criterion) -> bool:
-    return criterion.name == "quantile" or (criterion.name == "cvar" and criterion.alpha == 1)
-
-
 def criterion_interval(
     criterion: Criterion, losses: Floats, confidence: float
 ) -> tuple[float, float, float]:
     """The estimate and its interval. An end that so few draws cannot give is infinite."""
     weights = np.full(len(losses), 1 / len(losses))
     estimate = criterion.of(losses, weights)
-    if by_order_statistics(criterion):
+    if criterion.is_quantile:
         return estimate, *quantile_interval(losses, criterion.alpha, confidence)
     if not np.isfinite(estimate):
         return estimate, estimate, estimate

@@ -9,9 +9,9 @@ from scipy import special
 
 from bilevel_core._errors import NotApplicable
 from bilevel_core._form.arrays import Floats
-from bilevel_core._form.problem import Problem
+from bilevel_core._form.problem import Problem, composes_risks, criteria_of
 from bilevel_core._planning.context import Context, Record
-from bilevel_core._statistics.intervals import by_order_statistics, sure_successes
+from bilevel_core._statistics.intervals import sure_successes
 from bilevel_core._statistics.validation import CONFIDENCE, finite
 
 _CHANCES_RISK = 0.1
@@ -26,9 +26,13 @@ def statistical_bound(problem: Problem, context: Context, replications: int) -> 
     and no worse in a sample with some probability θ, which gives an order statistic.
     """
     criterion, risk = problem.criterion, 1 - CONFIDENCE
-    by_quantile = by_order_statistics(criterion)
+    by_quantile = criterion.is_quantile
     bound = -np.inf
-    if by_quantile or problem.chances:
+    quantiles = any(part.is_quantile for part in criteria_of(problem))
+    if composes_risks(problem) and (quantiles or problem.measures.total.any()):
+        context.note("replications give no bound under a risk limit, or for a sum with a quantile")
+        return _entry(None, replications, context)
+    if by_quantile or len(problem.chances) > len(problem.measures):
         # Few replications need a greater θ, for even the least of them to be a bound.
         miss = min(0.5, 0.999 * risk ** (1 / replications)) if by_quantile else _CHANCES_RISK
         eased = _eased(problem, miss / (by_quantile + len(problem.chances)), context)
@@ -45,8 +49,12 @@ def statistical_bound(problem: Problem, context: Context, replications: int) -> 
         context.note("the replications find the true problem infeasible")
     elif bound == -np.inf:
         context.note("the replications give no bound: allow more of them, more samples or time")
+    return _entry(finite(problem.sign * bound), replications, context)
+
+
+def _entry(bound: float | None, replications: int, context: Context) -> dict[str, Any]:
     return {
-        "bound": finite(problem.sign * bound),
+        "bound": bound,
         "confidence": CONFIDENCE,
         "replications": replications,
         "samples": context.options.samples,

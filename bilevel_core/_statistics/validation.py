@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from bilevel_core._evaluation.losses import fresh_outcomes
-from bilevel_core._evaluation.outcomes import Outcomes
 from bilevel_core._evaluation.recourse import steerable
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.criterion import Criterion
-from bilevel_core._form.problem import Problem
+from bilevel_core._form.problem import Problem, criteria_of
 from bilevel_core._planning.context import Context
+from bilevel_core._statistics.composed import Draws, measured_draws, planned_together
 from bilevel_core._statistics.intervals import (
-    by_order_statistics,
     criterion_interval,
     fewest_draws,
     share_interval,
@@ -44,15 +43,22 @@ def _affordable_samples(problem: Problem, values: Floats, context: Context) -> i
     return 1_000 if (columns.integer & columns.recourse).any() else 10_000
 
 
+def _draws(problem: Problem, values: Floats, data: Floats, context: Context) -> Draws:
+    if len(problem.measures):
+        return measured_draws(problem, values, data, context)
+    found, none = fresh_outcomes(problem, values, data, context), np.empty((len(data), 0))
+    return Draws(found.losses, found.chances_hold, none, none)
+
+
 def _evaluated(
     problem: Problem, values: Floats, data: Floats, until: float, affordable: int, context: Context
-) -> list[Outcomes]:
+) -> list[Draws]:
     """In a hurry, the batches start small, and grow while there is time for them."""
     options, largest = context.options, max(_FIRST_BATCH, affordable // _BATCHES)
     size, done = largest if until == np.inf else _FIRST_BATCH, 0
     at_once = len(data) if until == np.inf else max(options.threads, 2 * bool(options.scheduler))
     unhurried, parts = replace(context, deadline=np.inf).aside(), []
-    with unhurried.workers(functools.partial(fresh_outcomes, problem, values)) as evaluated:
+    with unhurried.workers(functools.partial(_draws, problem, values)) as evaluated:
         while done < len(data):
             begun, starts = time.monotonic(), range(done, len(data), size)[:at_once]
             parts += evaluated([data[start : start + size] for start in starts])
@@ -71,41 +77,76 @@ def validate(problem: Problem, values: Floats, context: Context) -> dict[str, An
     options = context.options
     affordable = _affordable_samples(problem, values, context)
     count = options.validation_samples or affordable
-    if not options.validation_samples and not by_order_statistics(problem.criterion):
-        count = max(count, min(fewest_draws(problem.criterion), _MOST_GROWTH * count))
+    if not options.validation_samples:
+        needed = [fewest_draws(part) for part in criteria_of(problem) if not part.is_quantile]
+        count = max(count, min(max(needed, default=0), _MOST_GROWTH * count))
     until = np.inf
     if options.time_limit is not None and options.validation_samples is None:
         until = time.monotonic() + max(context.remaining, _SHARE_OF_TIME_LIMIT * options.time_limit)
-    if steerable(problem).any():
+    plain = problem.measuring(None)
+    if steerable(plain).any():
         context.note("the validation meets the chance constraints wherever a recourse can")
     data = problem.uncertainty.sample(count, context.generator("validation")).values
-    parts = _evaluated(problem, values, data, until, affordable, context)
-    losses = np.concatenate([part.losses for part in parts])
-    estimate, *ends = criterion_interval(problem.criterion, losses, CONFIDENCE)
+    draws = Draws.joined(_evaluated(problem, values, data, until, affordable, context))
+    if len(problem.measures):
+        draws = planned_together(problem, values, data, draws, context)
+    count, totals = len(draws.losses), _totals(problem, values, draws, context)
+    validation = {
+        **_in_users_sense("objective", problem.sign * totals[0]),
+        "confidence": CONFIDENCE,
+        "samples": count,
+    }
+    for chance, successes in zip(plain.chances, draws.chances_hold.sum(axis=0), strict=False):
+        low, high = share_interval(int(successes), count, CONFIDENCE)
+        validation.setdefault("chances", {})[chance.name] = {
+            "level": chance.level,
+            "probability": int(successes) / count,
+            "low": low,
+            "high": high,
+        }
+    for limit in (one for one in problem.measures.each if one.total):
+        entry = _in_users_sense("value", limit.bound + limit.side * totals[limit.total])
+        entry = validation.setdefault("limits", {}).setdefault(limit.name, entry)
+        entry["at_most" if limit.side > 0 else "at_least"] = float(limit.bound) + 0.0
+    return validation
+
+
+def _in_users_sense(key: str, interval: Floats) -> dict[str, Any]:
+    low, high = sorted(interval[1:])
+    return {key: finite(interval[0]), "low": finite(low), "high": finite(high)}
+
+
+def _totals(problem: Problem, values: Floats, draws: Draws, context: Context) -> Floats:
+    """For the objective and each limit, an estimate and its two ends.
+
+    The terms of a sum share the risk of missing evenly, and their intervals add up.
+    """
+    measures = problem.measures
+    losses = [draws.losses, *draws.measured.T]
+    alone = [problem.measuring(index) for index in (None, *range(len(measures)))]
+    total = np.append(0, measures.total)
+    terms = np.bincount(total, [len(one.criterion.parts) for one in alone])
+    totals = np.zeros((len(terms), 3))
+    for one, loss, index in zip(alone, losses, total, strict=True):
+        confidence = 1 - (1 - CONFIDENCE) / terms[index]
+        for share, part in one.criterion.parts:
+            found = _interval(replace(one, criterion=part), values, loss, confidence, context)
+            with np.errstate(invalid="ignore"):
+                totals[index] += share * np.array(found)
+    return np.where(np.isnan(totals), np.inf, totals)
+
+
+def _interval(
+    problem: Problem, values: Floats, losses: Floats, confidence: float, context: Context
+) -> list[float]:
+    estimate, *ends = criterion_interval(problem.criterion, losses, confidence)
     if not _is_random(problem):
         ends = [estimate, estimate]
     elif np.isfinite(estimate) and np.isinf(ends).any():
         context.note(_why_open(problem.criterion, len(losses)))
-    elif np.isfinite(estimate) and not by_order_statistics(problem.criterion):
+    elif np.isfinite(estimate) and not problem.criterion.is_quantile:
         ends = _widened_by_tails(problem, values, losses, ends, context)
-    low, high = sorted(problem.sign * end for end in ends)
-    validation: dict[str, Any] = {
-        "objective": finite(problem.sign * estimate),
-        "low": finite(low),
-        "high": finite(high),
-        "confidence": CONFIDENCE,
-        "samples": len(losses),
-    }
-    held = np.concatenate([part.chances_hold for part in parts]).sum(axis=0)
-    for chance, successes in zip(problem.chances, held, strict=True):
-        low, high = share_interval(int(successes), len(losses), CONFIDENCE)
-        validation.setdefault("chances", {})[chance.name] = {
-            "level": chance.level,
-            "probability": int(successes) / len(losses),
-            "low": low,
-            "high": high,
-        }
-    return validation
+    return [estimate, *ends]
 
 
 def _widened_by_tails(
@@ -137,7 +178,7 @@ def _is_random(problem: Problem) -> bool:
 
 def _why_open(criterion: Criterion, count: int) -> str:
     start = f"{count:,} fresh samples cannot give a closed {CONFIDENCE:.0%} interval"
-    if by_order_statistics(criterion):
+    if criterion.is_quantile:
         return f"{start} for a quantile so far out, or so near to infeasible scenarios"
     if count < (needed := fewest_draws(criterion)):
         return f"{start}; set validation_samples to {needed:,} or more"

@@ -16,7 +16,7 @@ class ClosedForm(Reformulation):
     summary = "followers whose model declares their reply"
     treats = "follower"
     order = Place.SECOND_STAGE + 3
-    handles = frozenset({"random"})
+    handles = frozenset({"random", "risks"})
     assumes = "the declared replies are the followers' optimal ones"
     uses_declared_bounds = False
     rational = True

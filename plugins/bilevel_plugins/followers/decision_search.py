@@ -43,7 +43,7 @@ class DecisionSearch(Algorithm):
     )
     treats = "follower"
     order = Place.SCENARIOS + 9.25
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "risks"})
     baseline = rational = True
     uses_declared_bounds = False
 

@@ -33,7 +33,7 @@ class ByScenario(Algorithm):
     summary = "solves each scenario's second stage at a fixed decision"
     treats = "quantile"
     order = Place.SECOND_STAGE + 6
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "risks"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
@@ -43,8 +43,8 @@ class ByScenario(Algorithm):
             return "there is only one scenario"
         if not is_decided(problem):
             return "the first stage is not fixed"
-        if steers_chances(problem):
-            return "a chance constraint ties the scenarios' plans together"
+        if steers_chances(problem) or problem.measures:
+            return "a chance constraint or a risk limit ties the scenarios' plans together"
         return None
 
     def solve(self, problem: Problem, context: Context) -> Solution:

@@ -21,7 +21,6 @@ from bilevel_plugins.shared.scenarios.listed import (
     listed_scenarios,
     why_not_listed,
 )
-from bilevel_plugins.shared.scenarios.probability import reaches
 from bilevel_plugins.shared.scenarios.projection import Projection
 
 _PROBED_AT_ONCE = 10
@@ -56,13 +55,14 @@ class QuasiGradient(Algorithm):
     summary = "a heuristic search on the first stage, for any model whose loss can be evaluated"
     treats = "quantile"
     order = Place.SECOND_STAGE
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "risks"})
     preserves = Preserves.RESTRICTION
     caveat = "quasi-gradient is a heuristic: it proves nothing about the optimum"
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if problem.chances:
-            return f"it does not take the chance constraint '{problem.chances[0].name}'"
+            kind = "further risk measure in" if problem.measures else "chance constraint"
+            return f"it does not take the {kind} '{problem.chances[-1].name}'"
         if (reason := why_not_listed(problem)) is not None:
             return reason
         for early in np.flatnonzero(~problem.followers.recourse)[:1]:
@@ -139,11 +139,8 @@ class _Search:
         losses = scenario_losses(self._problem, values, batch.values, self._context)
         if not self._context.remaining:
             raise TimeoutError
-        criterion, weights = self._problem.criterion, batch.probabilities
-        feasible = float(weights @ (losses < np.inf))
-        if reaches(feasible, criterion.alpha if criterion.name == "quantile" else 1.0):
-            return 0.0, criterion.of(losses, weights)
-        return 1 - feasible, np.inf
+        value = self._problem.criterion.of(losses, batch.probabilities)
+        return float(batch.probabilities @ (losses == np.inf)) * (value == np.inf), value
 
     def _offer(self, values: Floats | None) -> bool:
         if values is None or (key := values.astype(np.float32).tobytes()) in self._seen:

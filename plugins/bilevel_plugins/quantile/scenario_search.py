@@ -31,7 +31,7 @@ class ScenarioSearch(Algorithm):
     summary = "branches on the first stage and bounds each scenario by itself, for many scenarios"
     treats = "quantile"
     order = Place.SECOND_STAGE + 1
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "risks"})
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_no_search(problem)) is not None:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from bilevel_core.plugin import (
     NONE,
     Context,
@@ -9,6 +11,7 @@ from bilevel_core.plugin import (
     Problem,
     Reduction,
     Reformulation,
+    Rows,
     Solution,
     expand,
 )
@@ -22,7 +25,7 @@ class SingleScenario(Reformulation):
     summary = "puts in the values of random data that has only one scenario"
     treats = "scenario"
     order = Place.SCENARIOS + 9
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "risks"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
@@ -31,16 +34,16 @@ class SingleScenario(Reformulation):
         return None if len(listed_scenarios(problem)) == 1 else "there are several scenarios"
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
-        expansion = expand(problem, listed_scenarios(problem).values)
+        measures, recourse = problem.measures, problem.columns.recourse
+        expansion = expand(_summed(problem), listed_scenarios(problem).values)
         written = expansion.problem
 
         def invert(solution: Solution) -> Solution:
-            values = solution.values
-            return (
-                solution
-                if values is None
-                else replace(solution, values=values[expansion.column[0]])
-            )
+            assert solution.values is not None
+            values = solution.values[expansion.column[0]]
+            # The check must not trade a plan that keeps to a limit for a cheaper one.
+            plans = values[None, recourse] if measures else solution.recourse
+            return replace(solution, values=values, recourse=plans)
 
         certain = written.changed(
             columns=written.columns.changed(scenario=NONE),
@@ -48,3 +51,14 @@ class SingleScenario(Reformulation):
             followers=written.followers.changed(scenario=NONE),
         )
         return Reduction(certain, invert)
+
+
+def _summed(problem: Problem) -> Problem:
+    """With the losses in the place of their measures."""
+    if not (measures := problem.measures):
+        return problem
+    sums = measures.losses.summed_into(measures.total, len(measures.allowance))
+    names = list({one.total: one.name for one in measures.each if one.total}.values())
+    limits = Rows.of(names, sums.take(np.arange(1, sums.count)), upper=0.0).changed(recourse=True)
+    objective = problem.objective + sums.take(np.zeros(1, np.int64))
+    return problem.measuring(None).extended(rows=limits).changed(objective=objective)

@@ -31,7 +31,7 @@ class OptimisticBound(Reformulation):
     summary = "bounds a pessimistic problem by the optimistic one, and repairs that one's decision"
     treats = "semantics"
     order = Place.SCENARIOS + 1
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "risks"})
     implied = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:

@@ -12,7 +12,7 @@ def why_no_adversaries(problem: Problem) -> str | None:
     if (rows.dual != NONE).any():
         return "the worst of a follower's shadow prices is not supported"
     coupling = (rows.owner == NONE) & rows.terms.holds(columns.followed)
-    for row in np.flatnonzero(coupling & (rows.chance != NONE))[:1]:
+    for row in np.flatnonzero(coupling & (rows.chance != NONE) & ~_measured(problem))[:1]:
         return f"the chance constraint '{rows.label(row)}' holds a follower's variables"
     aims = Terms.stack([rows.terms.take(coupling), problem.objective])
     first, second = (np.append(columns.owner, NONE)[side] for side in (aims.first, aims.second))
@@ -84,7 +84,8 @@ def with_adversaries(problem: Problem, optimality: Rows) -> Problem:
     linear = np.bincount(harm.products.row, minlength=len(aim)) == 0
     return problem.changed(
         columns=columns + new_columns,
-        rows=rows
+        # A measure has one row, which the guarded one replaces.
+        rows=rows.take(~(_measured(problem) & rows.terms.holds(columns.followed)))
         + new_rows
         + guarded.with_terms(worst.take(~is_objective))
         + no_better.changed(recourse=followers.recourse[copied]).take(linear),
@@ -92,6 +93,10 @@ def with_adversaries(problem: Problem, optimality: Rows) -> Problem:
         objective=worst.take(is_objective),
         semantics="optimistic",
     )
+
+
+def _measured(problem: Problem) -> Bools:
+    return np.asarray(problem.rows.chance >= len(problem.chances) - len(problem.measures))
 
 
 def _members(owner: Ints, copied: Ints) -> tuple[Ints, Ints]:

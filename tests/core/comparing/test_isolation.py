@@ -67,6 +67,7 @@ def test_ctrl_c_keeps_the_finished_rows(desk):
     desk.stop_at(3)
     process = desk.start("-m", "bilevel_core", "compare", *SEEDS.split())
     worker, _ = desk.wait_for_call(3)
+    os.kill(worker, signal.SIGINT)  # Windows sends it to every process of the console
     os.killpg(process.pid, signal.SIGINT)
     out, err = process.communicate()
     assert process.returncode == 130

@@ -3,7 +3,6 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo import gdp, mpec
 from scipy import stats
 
 import bilevel_core as bl
@@ -92,15 +91,10 @@ def test_a_random_bound_is_a_row_of_its_scenario():
     assert bl.solve(m).objective == pytest.approx(3)
 
 
-def _second_follower(m, body):
-    m.other = bl.Follower()
+def _follower_that_sees_a_price(m):
+    m.price, m.other = bl.Dual(m.rival.cover), bl.Follower()
     m.other.z = pyo.Var(bounds=(0, 1))
-    m.other.cost = pyo.Objective(expr=body * m.other.z)
-
-
-def _logical(m):
-    m.flag = pyo.BooleanVar()
-    m.rule = pyo.LogicalConstraint(expr=m.flag)
+    m.other.cost = pyo.Objective(expr=m.price * m.other.z)
 
 
 def _random_row(m):
@@ -125,12 +119,6 @@ def _no_alpha(m):
 
 
 REFUSED = {
-    "'flag' is a BooleanVar": _logical,
-    "'s' is a SOSConstraint": lambda m: m.add_component(
-        "s", pyo.SOSConstraint(var=pyo.Reference([m.x]), sos=1)
-    ),
-    "'d' is a Disjunct": lambda m: m.add_component("d", gdp.Disjunct()),
-    "'c' is a Complementarity": lambda m: m.add_component("c", mpec.Complementarity()),
     "'c' holds the nonlinear term exp": lambda m: m.add_component(
         "c", pyo.Constraint(expr=pyo.exp(m.x) <= 2)
     ),
@@ -146,7 +134,7 @@ REFUSED = {
     "the model needs exactly one active objective": lambda m: m.loss.deactivate(),
     "follower 'rival' needs exactly one": lambda m: m.rival.cost.deactivate(),
     "cannot stand inside a Follower": lambda m: m.rival.add_component("inner", bl.Follower()),
-    "'other' holds 'rival.y'": lambda m: _second_follower(m, m.rival.y),
+    "'other' holds the shadow price 'price'": _follower_that_sees_a_price,
     "'risky' holds random data": _random_row,
     "declare it with Quantile": _random_objective,
     "'link' uses 'w'": _foreign_variable,

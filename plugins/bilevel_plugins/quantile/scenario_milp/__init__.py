@@ -20,6 +20,7 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.quantile.scenario_milp.bounding import searched_box
+from bilevel_plugins.quantile.scenario_milp.composed import composed
 from bilevel_plugins.quantile.scenario_milp.criteria import Levelled, levelled
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
 from bilevel_plugins.quantile.scenario_milp.margins import FAILS, Region
@@ -31,7 +32,7 @@ from bilevel_plugins.quantile.scenario_milp.strengthening import strengthened, w
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, written_stages
 from bilevel_plugins.shared.decisions import lists_decisions
 from bilevel_plugins.shared.propagation import propagated
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios, why_not_listed
+from bilevel_plugins.shared.scenarios.listed import composes_risks, listed_scenarios, why_not_listed
 
 _CLEARANCE = tolerances.CLEARLY_VIOLATED
 _SHARE_OF_TIME = 0.5
@@ -51,7 +52,7 @@ class ScenarioMilp(Reformulation):
     summary = "a scenario table or a sample, with a binary per scenario that is still undecided"
     treats = "quantile"
     order = Place.SCENARIOS + 5
-    handles = frozenset({"random"})
+    handles = frozenset({"random", "risks"})
     strong = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
@@ -66,7 +67,11 @@ class ScenarioMilp(Reformulation):
         return "there is only one scenario" if len(listed_scenarios(problem)) == 1 else None
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
-        problem = _evenly_weighted_if_certain(problem)
+        recourse, sums = problem.columns.recourse, None
+        if composes_risks(problem):
+            problem = (sums := composed(problem)).simple
+        else:
+            problem = _evenly_weighted_if_certain(problem)
         count = len(listed_scenarios(problem))
         require_room_to_prune(problem, count)
         form = levelled(problem)
@@ -76,14 +81,17 @@ class ScenarioMilp(Reformulation):
         box = propagated(form.rest.columns, form.rest.rows.take(~form.rest.rows.random))
         if self.strong and any(event.varying.any() for event in form.events):
             box = searched_box(form.problem, box, min(form.level, 1.0), None)
-        written = _written(form, box, self.strong, False, hurried)
+        # A start would know nothing of the terms that are added later.
+        written = _written(form, box, self.strong, False, hurried, search=sums is None)
         if _indicators(written.milp, problem):
             box = searched_box(form.problem, box, min(form.level, 1.0), hurried)
-            written = _written(form, box, self.strong, True, hurried)
+            written = _written(form, box, self.strong, True, hurried, search=sums is None)
         if _indicators(written.milp, problem) and context.why_no_solver(["indicator"]):
             raise NotApplicable(_what_to_bound(written, form, len(problem.columns)))
-        milp, stages, recourse = written.milp, written.stages, problem.columns.recourse
-        if self.strong and stages is not None and not form.events:
+        milp, stages = written.milp, written.stages
+        if sums is not None:
+            milp = sums.completed(milp, written.place, None if stages is None else stages.column)
+        elif self.strong and stages is not None and not form.events:
             milp = _with_start_and_cuts(problem, milp, stages, hurried.aside())
 
         def invert(solution: Solution) -> Solution:
@@ -141,7 +149,7 @@ def _written(
     strong: bool,
     thorough: bool,
     context: Context,
-    search: bool = True,
+    search: bool,
 ) -> _Written:
     stages, draft, place = None, Draft(form.rest), np.arange(len(box))
     if form.staged:

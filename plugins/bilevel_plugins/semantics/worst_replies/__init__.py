@@ -47,7 +47,7 @@ class WorstReplies(Reformulation):
     summary = "adds a follower that picks the worst optimal reply for each aim of the leader"
     treats = "semantics"
     order = Place.SCENARIOS
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "risks"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:

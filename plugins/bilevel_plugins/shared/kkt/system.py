@@ -18,6 +18,7 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.shared.envelopes import underestimate
+from bilevel_plugins.shared.kkt.convexifying import convexified
 from bilevel_plugins.shared.kkt.identities import simplified, times
 from bilevel_plugins.shared.kkt.presolve import presolved
 
@@ -180,6 +181,9 @@ def _kkt_system(problem: Problem) -> Kkt:
         curved[:count] &= followed
         zeros = Terms.stack([balances, times(sides, multiplier)])
         relaxation = simplified(relaxation, leaders, zeros, curved)
+        if curved.any():
+            weights = np.append(unit[columns.owner[followed]], -unit[of_side.owner])
+            relaxation = convexified(relaxation, zeros.scaled(weights).summed_into(0, 1))
     owner, equality = of_side.owner, equal[origin]
     return Kkt(
         problem, relaxation, sides, names, owner, equality, multiplier, gradient, source[origin]

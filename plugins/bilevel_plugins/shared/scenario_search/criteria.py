@@ -1,7 +1,7 @@
 """From a bound on each scenario's loss to a bound on the criterion."""
 
 import bisect
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,31 @@ class Steering(NamedTuple):
     chosen: Bools
 
 
-class Risk:
-    """The problem's criterion, for losses that may be infinite either way."""
+def room_in_limits(problem: Problem) -> Floats:
+    """By total of the problem's measures, how far above 0 it may be: well within the check's."""
+    return problem.measures.allowance / 10
 
-    def __init__(self, problem: Problem) -> None:
+
+def with_further(problem: Problem, own: float, further: list[float]) -> float:
+    """A bound on the objective, from one on its own criterion and one on each further measure."""
+    totals = problem.measures.added(np.array(further))
+    broken = (totals > room_in_limits(problem)).any() or np.inf in (own, totals[0])
+    return np.inf if broken else own + float(totals[0])
+
+
+class Risk:
+    """The problem's criterion, or a part of one, for losses that may be infinite either way.
+
+    A blend has the lowest `alpha` of its parts, and `is_mean` if any of them is.
+    """
+
+    def __init__(self, problem: Problem, part: Any = None) -> None:
         self.probabilities = listed_scenarios(problem).probabilities
-        self.alpha, name = problem.criterion.alpha, problem.criterion.name
-        self.is_quantile = name == "quantile" or (name == "cvar" and self.alpha == 1)
-        self.is_mean = name == "expectation"
+        parts = (part or problem.criterion).parts
+        self._blended = [(share, Risk(problem, one)) for share, one in parts if len(parts) > 1]
+        self.alpha: float = min(one.alpha for _, one in parts)
+        self.is_quantile: bool = (part or problem.criterion).is_quantile
+        self.is_mean = any(one.name == "expectation" for _, one in parts)
         self._rank = None
         if np.ptp(self.probabilities) == 0:
             self._rank = int(np.argmax(reaches(np.cumsum(self.probabilities), self.alpha)))
@@ -41,8 +58,13 @@ class Risk:
 
     def weights(self, losses: Floats) -> Floats:
         """For a mean or a CVaR: weights under which the mean of any losses is at most their
-        criterion, and equals it for these.
+        criterion, and equals it for these. A blend's are those of its means and CVaRs.
         """
+        if self._blended:
+            convex = [
+                share * one.weights(losses) for share, one in self._blended if not one.is_quantile
+            ]
+            return sum(convex, np.zeros(len(losses)))
         if self.is_mean:
             return self.probabilities
         level, most = self.level(losses), self.probabilities / (1 - self.alpha)
@@ -50,6 +72,9 @@ class Risk:
         return np.asarray(weights + tied * (1 - weights.sum()) / tied.sum())
 
     def of(self, losses: Floats) -> float:
+        if self._blended:
+            values = [share * one.of(losses) for share, one in self._blended]
+            return np.inf if np.inf in values else sum(values)
         if self.is_quantile:
             return self.level(losses)
         if losses.max() == np.inf:

@@ -1,18 +1,22 @@
 """Bounding a box from the parametric form of the second stage, in all scenarios at once."""
 
+import contextlib
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from bilevel_core import NotApplicable
-from bilevel_core.plugin import Context, Floats, Problem, tolerances
+from bilevel_core.plugin import Context, Floats, Problem, Solution, checked, tolerances
 from bilevel_plugins.shared.scenario_search import variants
 from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
+from bilevel_plugins.shared.scenario_search.sums import SumsView
 from bilevel_plugins.shared.scenario_search.surveys import BoxView, Survey
 from bilevel_plugins.shared.scenario_search.table_cache import Chain, TableCache
 from bilevel_plugins.shared.scenario_search.values import Candidate, Valuer, watch
+from bilevel_plugins.shared.scenarios.listed import composes_risks
 
 _GUESS_EVERY, _VALUE_EVERY = 4, 32
 
@@ -35,9 +39,9 @@ class Derived(Explorer):
 
     @cached_property
     def _cache(self) -> TableCache:
-        relaxed = self._relaxed
-        meeting = [variants.meeting(relaxed, [chance]) for chance in range(len(relaxed.chances))]
-        return TableCache([relaxed, *meeting])
+        relaxed, plain = self._relaxed, self._relaxed.measuring(None)
+        meeting = [variants.meeting(plain, [chance]) for chance in range(len(plain.chances))]
+        return TableCache([plain, *variants.measured(relaxed), *meeting])
 
     @cached_property
     def _steered(self) -> list[bool]:
@@ -50,7 +54,10 @@ class Derived(Explorer):
         return all(table.listed for table in self._cache.tables((box,)))
 
     def candidate(self, point: Floats, cutoff: float, context: Context) -> Candidate:
-        return self._valuer.candidate(point, cutoff, context)
+        found = self._valuer.candidate(point, cutoff, context)
+        # No one plan per scenario may be the best for all the measures.
+        contested = found.bound > -np.inf and self._problem.measures
+        return self._settled(found, cutoff, context) if contested else found
 
     def estimate(
         self, point: Floats, cutoff: float, context: Context
@@ -64,8 +71,11 @@ class Derived(Explorer):
 
     def _is_exact(self, chain: Chain) -> bool:
         """Whether the bound at a decision is its objective, but for ties and tolerances."""
-        tables = self._cache.tables(chain)
-        return self._relaxed is self._problem and all(table.complete for table in tables)
+        tables, problem = self._cache.tables(chain), self._problem
+        own = problem.columns.recourse & ~problem.columns.followed
+        if problem.measures and (own & ~np.isin(np.arange(len(own)), problem.rows.dual)).any():
+            return False  # the leader's plans may have to trade one measure against another
+        return self._relaxed is problem and all(table.complete for table in tables)
 
     def visit(self, task: Task, context: Context) -> Visit:
         box, space = task.node.box, self._space
@@ -90,7 +100,8 @@ class Derived(Explorer):
         if point is None:
             return Visit(np.inf) if context.remaining else visit
         if not visit.children:
-            visit.found.append(self._settled(point, task.cutoff, context))
+            found = self._valuer.candidate(point, task.cutoff, context)
+            visit.found.append(self._settled(found, task.cutoff, context))
             if space.is_point(box):
                 visit.bound = max(visit.bound, visit.found[0].bound)
         elif (estimate := self.survey(chain, Box(point, point), context).bound) < task.best:
@@ -100,20 +111,16 @@ class Derived(Explorer):
                 visit.found.append(self.candidate(point, task.best, context))
         return visit
 
-    def _settled(self, point: Floats, cutoff: float, context: Context) -> Candidate:
+    def _settled(self, found: Candidate, cutoff: float, context: Context) -> Candidate:
         """Where the scenarios share a choice even at one decision, a solver makes it."""
-        found, problem = self.candidate(point, cutoff, context), self._problem
+        point, problem = found.point, self._problem
         shared = problem is not self._relaxed or any(self._steered)
         if not shared or found.bound >= min(cutoff, found.objective):
             return found
         least = self.survey((Box(point, point),), Box(point, point), context).bound
         if least >= min(cutoff, found.objective - tolerances.ZERO * abs(least)):
             return found._replace(bound=least)
-        try:
-            fixed = problem.fixing(self._space.values(point))
-            solution = context.aside().solve_problem(fixed, "scenario-milp")
-        except NotApplicable:
-            return found
+        solution = _planned_together(problem.fixing(self._space.values(point)), context.aside())
         if solution.values is None or solution.objective >= found.objective:
             return found._replace(bound=max(found.bound, solution.bound))
         return Candidate(solution.objective, solution.bound, point, solution)
@@ -121,12 +128,16 @@ class Derived(Explorer):
     def survey(self, chain: Chain, box: Box, context: Context, averaged: bool = False) -> Survey:
         span, risk = self._cache.span(chain, box)._replace(averaged=averaged), self._risk
         self._cache.watch = lambda: watch(context)
-        planes, *meeting = (table.bound.planes(span) for table in self._cache.tables(chain))
-        view = BoxView(planes, box, chain[0].lower < chain[0].upper, self._space, risk)
-        survey = view.survey(context)
-        for chance, steered, met in zip(self._problem.chances, self._steered, meeting, strict=True):
+        planes = [table.bound.planes(span) for table in self._cache.tables(chain)]
+        problem, free = self._problem, chain[0].lower < chain[0].upper
+        own, meeting = planes[: 1 + len(problem.measures)], planes[1 + len(problem.measures) :]
+        if composes_risks(problem):
+            survey = SumsView(problem, own, box, free, self._space).survey(context)
+        else:
+            survey = BoxView(own[0], box, free, self._space, risk).survey(context)
+        for chance, steered, met in zip(problem.chances, self._steered, meeting, strict=False):
             least = met.middle - span.radius @ np.abs(met.slopes)
-            if steered:
+            if steered and 0 not in problem.measures.total:
                 least = np.maximum(least, survey.lows)
                 survey.bound = max(
                     survey.bound, risk.steered(survey.lows, least, chance.level).bound
@@ -135,5 +146,16 @@ class Derived(Explorer):
                 survey.bound = np.inf
             doubt = met.doubt(risk.probabilities * (least < np.inf))
             if doubt.any():
-                survey.scores[view.free] += doubt / doubt.sum() * (survey.scores.sum() or 1.0)
+                survey.scores[free] += doubt / doubt.sum() * (survey.scores.sum() or 1.0)
         return survey
+
+
+def _planned_together(fixed: Problem, context: Context) -> Solution:
+    """Where no adversary can stand for a pessimist's replies, the optimist's plans are judged."""
+    pessimistic = fixed.semantics == "pessimistic" and len(fixed.followers) > 0
+    with contextlib.suppress(NotApplicable):
+        return context.solve_problem(fixed, "worst-replies+" * pessimistic + "scenario-milp")
+    if not pessimistic:
+        return Solution()
+    hopeful = _planned_together(replace(fixed, semantics="optimistic"), context)
+    return checked(fixed, hopeful, context) or Solution(bound=hopeful.bound)

@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Context, Discrete, Floats, Problem, tolerances
+from bilevel_core.plugin import NONE, Context, Discrete, Problem, tolerances
 from bilevel_plugins.shared.parametric.relaxations import crude_bounds
 from bilevel_plugins.shared.scenario_search import variants
-from bilevel_plugins.shared.scenario_search.criteria import Risk
+from bilevel_plugins.shared.scenario_search.criteria import Risk, with_further
 from bilevel_plugins.shared.scenario_search.derived import Derived
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.lazy import Lazy
@@ -98,5 +98,9 @@ class Visitor:
 
     def _crude(self, box: Box) -> float:
         data = listed_scenarios(self._problem).values
-        lows: Floats = crude_bounds(self._problem, *box, data)
-        return Risk(self._problem).of(lows)
+        plain, problem = self._problem.measuring(None), self._problem
+        own, *further = (
+            Risk(one).of(crude_bounds(one, *box, data))
+            for one in (plain, *variants.measured(problem))
+        )
+        return with_further(problem, own, further)

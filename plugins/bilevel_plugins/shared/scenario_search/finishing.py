@@ -26,7 +26,9 @@ def finished(
     """A bound on the decisions in the box that beat `cutoff`, and the first stage of a good one."""
     if len(listed_scenarios(problem)) > FEW_SCENARIOS:
         smaller = _on_few_scenarios(problem, derived, box, cutoff, context)
-        if smaller is None and len(listed_scenarios(problem)) > SOME_SCENARIOS:
+        # No box bounds a recourse that weighs one measure against another.
+        weighs = problem.measures.planned.any() and not problem.followers.recourse.any()
+        if smaller is None and len(listed_scenarios(problem)) > SOME_SCENARIOS and not weighs:
             return Solution()
         problem = smaller or problem
     try:

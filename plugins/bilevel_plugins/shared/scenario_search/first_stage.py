@@ -64,6 +64,11 @@ class FirstStage:
         self.linked = np.isin(np.arange(len(columns)), [held.first, held.second])[first]
         self.declared = Box(columns.lower[first], columns.upper[first])
 
+    @property
+    def rows(self) -> tuple[Floats, Floats]:
+        """The linear ones, scaled, as  matrix·x <= limits."""
+        return self._matrix, self._limits
+
     @cached_property
     def reach(self) -> float:
         """The scale on which a column without bounds is explored: that of the data."""

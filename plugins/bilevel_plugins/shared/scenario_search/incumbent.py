@@ -65,6 +65,10 @@ class Incumbent:
     def try_around(self, values: Floats) -> None:
         """From a solver's values for all the columns."""
         point = values[self._space.first]
+        # A local search goes by estimates, in which each risk measure has a plan of its own.
+        nearest = self._space.nearest(point, self._root, self._context)
+        if self._problem.measures and nearest is not None:
+            self.confirm(nearest)
         self._try(around(point, self._box, self._space.integer, self._context))
 
     def try_plainly(self) -> None:

@@ -18,6 +18,7 @@ from bilevel_core.plugin import (
     Solution,
 )
 from bilevel_plugins.shared.scenario_search import variants
+from bilevel_plugins.shared.scenario_search.criteria import Risk, with_further
 from bilevel_plugins.shared.scenario_search.derived import Derived
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.lazy import Prior, Sweep
@@ -99,12 +100,14 @@ class Solved(Derived):
         prior = Prior(np.maximum(known.lower, survey.lows), known.guess)
         stage = _BySolver(self._problem, space, context)
         sweep = Sweep(stage, risk, box, prior, lambda: watch(context))
+        added = 0.0 if 0 not in self._problem.measures.total else -np.inf
         try:
-            if survey.bound < task.cutoff:
-                sweep.run(task.cutoff, 0.0, np.inf, thorough=depth % 8 == 0)
+            if survey.bound < task.cutoff and (added := self._further(box, context)) < np.inf:
+                sweep.run(task.cutoff - added, 0.0, np.inf, thorough=depth % 8 == 0)
         except TimeoutError:
-            return Visit(max(survey.bound, sweep.bound), [box])
-        visit = Visit(max(survey.bound, sweep.bound), hint=Prior(sweep.lower, sweep.guess))
+            return Visit(max(survey.bound, sweep.bound + added), [box])
+        bound = np.inf if np.inf in (added, sweep.bound) else max(survey.bound, sweep.bound + added)
+        visit = Visit(bound, hint=Prior(sweep.lower, sweep.guess))
         if visit.bound >= task.cutoff:
             return visit
         solved, points = np.flatnonzero(sweep.upper < np.inf), sweep.bounds.memo
@@ -117,3 +120,12 @@ class Solved(Derived):
         if (point := space.nearest(aim, box, context)) is not None:
             visit.found.append(self.candidate(point, task.best, context))
         return visit
+
+    def _further(self, box: Box, context: Context) -> float:
+        """A bound on what the further measures add in the box: infinite if a limit is broken."""
+        scenarios, bounds = np.arange(len(self._risk.probabilities)), []
+        goal = Goal(watch=lambda: watch(context))
+        for alone in variants.measured(self._relaxed):
+            lows = _BySolver(alone, self._space, context).bounds(*box, scenarios, goal).lower
+            bounds.append(Risk(alone).of(lows))
+        return with_further(self._problem, 0.0, bounds)

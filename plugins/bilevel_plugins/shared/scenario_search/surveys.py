@@ -50,14 +50,39 @@ class BoxView:
         self._centre, self._radius = box.centre[free], box.radius[free]
         self._steepness = np.abs(planes.slopes)
         reach = self._radius @ self._steepness
-        self._lows, self._highs = planes.middle - reach, planes.middle + reach
+        self.lows, self._highs = planes.middle - reach, planes.middle + reach
+        for where, doubt in planes.doubts:
+            self._highs += np.bincount(where, doubt.sum(axis=0), len(self._highs))
+
+    @property
+    def least(self) -> float:
+        return self._risk.of(self.lows)
+
+    def plane_at(self, point: Floats) -> tuple[float, Floats, Floats]:
+        """A plane below the criterion on the box, which comes close at this point: its value at
+        the centre, its slopes, and the columns' scores. The value is -inf if nothing is known.
+
+        For any slopes s, a quantile is at least s·x plus that of the least values of  loss - s·x.
+        """
+        risk, planes, losses = self._risk, self._planes, self._at(point)
+        moving = np.zeros(len(losses)) if risk.is_mean else self._crossing(risk.level(losses))
+        if risk.is_quantile:
+            weights = risk.probabilities * (losses == risk.level(losses))
+            weights, moving = weights / weights.sum(), moving / (moving.sum() or 1.0)
+            slopes = planes.slopes @ weights
+            apart = self._radius @ np.abs(planes.slopes - slopes[:, None])
+            middle = risk.of(planes.middle - apart)
+        else:
+            weights, moving = risk.weights(losses), moving / ((1 - risk.alpha) or 1.0)
+            middle = float(weights[weights > 0] @ planes.middle[weights > 0])
+            slopes = planes.slopes @ weights
+        scores = self._scores(np.maximum(weights, moving), moving, point)
+        return float(middle if np.isfinite(middle) else -np.inf), self._by_column(slopes), scores
 
     def survey(self, context: Context) -> Survey:
-        bound = self._risk.of(self._lows)
+        bound = self.least
         if bound == np.inf or not self._radius.any():
-            return Survey(bound, self._box.centre, self._lows, np.zeros(len(self.free)))
-        for where, doubt in self._planes.doubts:
-            self._highs += np.bincount(where, doubt.sum(axis=0), len(self._highs))
+            return Survey(bound, self._box.centre, self.lows, np.zeros(len(self.free)))
         return (
             self._of_quantile(bound, context) if self._risk.is_quantile else self._of_mean(context)
         )
@@ -75,7 +100,7 @@ class BoxView:
     def _crossing(self, level: float) -> Floats:
         """The probabilities of the scenarios that may pass the level, and so can move it."""
         return np.asarray(
-            self._risk.probabilities * ((self._lows <= level) & (self._highs >= level))
+            self._risk.probabilities * ((self.lows <= level) & (self._highs >= level))
         )
 
     def _keep_to(self, limit: Limit) -> None:
@@ -84,7 +109,7 @@ class BoxView:
         most = limit.most - limit.weights @ self._box.centre
         weights = limit.weights[self.free]
         fall = greatest(-planes.slopes.T, -radius, radius, weights, -np.inf, most)
-        self._lows = np.minimum(planes.middle - fall, self._highs)
+        self.lows = np.minimum(planes.middle - fall, self._highs)
 
     def _scores(self, weights: Floats, moving: Floats, point: Floats) -> Floats:
         """The slopes of the `moving` scenarios matter, as those do of columns left fractional."""
@@ -97,14 +122,14 @@ class BoxView:
         point, limit = self._lowest(self._crossing(bound), context)
         if limit is not None:
             self._keep_to(limit)
-            bound = self._risk.of(self._lows)
+            bound = self._risk.of(self.lows)
         weights = self._crossing(bound)
         weights /= weights.sum()
-        survey = Survey(bound, point, self._lows, self._scores(weights, weights, point))
+        survey = Survey(bound, point, self.lows, self._scores(weights, weights, point))
         scores = (survey.scores * ~self._space.integer)[self.free]
         if np.isfinite(bound) and scores.sum() > survey.scores.sum() / 2:
             grid = on_grid(
-                self._planes, self._lows, self._highs >= bound, self._risk, self._radius, scores
+                self._planes, self.lows, self._highs >= bound, self._risk, self._radius, scores
             )
             grid = Grid(self._by_column(grid.offsets), self._by_column(grid.radius), grid.bounds)
             centres = self._box.centre + grid.offsets
@@ -118,11 +143,11 @@ class BoxView:
 
     def _of_mean(self, context: Context) -> Survey:
         risk, planes = self._risk, self._planes
-        weights, moving = risk.weights(planes.middle), np.zeros(len(self._lows))
+        weights, moving = risk.weights(planes.middle), np.zeros(len(self.lows))
         point, limit = self._lowest(weights, context)
         if limit is not None and not risk.is_mean:
             self._keep_to(limit)
-        bound = risk.of(self._lows)
+        bound = risk.of(self.lows)
         for turn in range(np.isfinite(bound) * (1 if risk.is_mean else 2)):
             if turn:
                 weights = (weights + risk.weights(self._at(point))) / 2
@@ -131,7 +156,7 @@ class BoxView:
         if not risk.is_mean:
             moving = self._crossing(risk.level(planes.middle)) / (1 - risk.alpha)
         scores = self._scores(np.maximum(weights, moving), moving, point)
-        return Survey(bound, point, self._lows, scores)
+        return Survey(bound, point, self.lows, scores)
 
     def _at(self, point: Floats) -> Floats:
         return np.asarray(

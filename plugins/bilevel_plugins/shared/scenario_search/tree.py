@@ -27,7 +27,7 @@ from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 _LARGEST_ROUND = 64
 _FIRST_PAUSE, _PAUSES_APART = 64, 4
 """In nodes, so that the rounds and the pauses do not depend on `threads`."""
-_FINISH_FROM, _STALL_FROM = 256, 4096
+_FINISH_FROM, _FINISH_TIED_FROM, _STALL_FROM = 256, 8, 4096
 _DEEP = 6
 _MOST_SECONDS_AT_ROOT = 30.0
 _MOST_HINTED = 50_000_000
@@ -111,10 +111,13 @@ class _Tree:
         self._root, self._continuous = root, self._space.linked & ~self._space.integer
         self.incumbent = Incumbent(problem, self._space, self._explorer, root, self.queue, context)
         self._resolution, self._last_node, self._gap_at_pause = RESOLUTION, np.inf, np.inf
+        # Where a constraint ties the plans together, the boxes' bounds may never meet it.
+        tied = problem.chances and len(listed_scenarios(problem)) <= SOME_SCENARIOS
+        self._finish_from = _FINISH_TIED_FROM if tied else _FINISH_FROM
         self.queue.add(-np.inf, Node(root, -np.inf, 0, None))
 
     def run(self, start: Floats | None) -> None:
-        queue, incumbent, pause = self.queue, self.incumbent, _FIRST_PAUSE
+        queue, incumbent, pause = self.queue, self.incumbent, min(_FIRST_PAUSE, self._finish_from)
         with self._context.workers(Visitor(self._problem, self._explorer)) as visited:
             if start is not None:
                 incumbent.try_around(start)
@@ -185,7 +188,7 @@ class _Tree:
     def _pause(self) -> None:
         queue = self.queue
         self.incumbent.improve(queue.nodes)
-        if queue.nodes >= _FINISH_FROM and (boxes := [node.box for node in queue.open]):
+        if queue.nodes >= self._finish_from and (boxes := [node.box for node in queue.open]):
             queue.close_open(
                 self._finished(Box(np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]))
             )

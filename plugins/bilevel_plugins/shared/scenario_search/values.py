@@ -16,7 +16,7 @@ from bilevel_core.plugin import (
 )
 from bilevel_plugins.shared.parametric.evaluation import AS_THE_CHECK, derived_recourse
 from bilevel_plugins.shared.scenario_search import variants
-from bilevel_plugins.shared.scenario_search.criteria import Risk
+from bilevel_plugins.shared.scenario_search.criteria import Risk, room_in_limits
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 
 _TIGHT, _WIDE = tolerances.ZERO, 1.5 * AS_THE_CHECK
@@ -50,13 +50,14 @@ class Valuer:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._risk = problem, Risk(problem)
         self._data, self._early = listed_scenarios(problem).values, variants.replied_early(problem)
-        chances = range(len(problem.chances))
-        self._meeting = [variants.meeting(problem, [chance]) for chance in chances]
+        self._plain, self._measured = problem.measuring(None), variants.measured(problem)
+        chances = range(len(self._plain.chances))
+        self._meeting = [variants.meeting(self._plain, [chance]) for chance in chances]
         self._steered = [chance for chance in chances if variants.is_steered(problem, chance)]
 
     @cached_property
     def _meeting_all(self) -> Problem:
-        return variants.meeting(self._problem, self._steered)
+        return variants.meeting(self._plain, self._steered)
 
     @cached_property
     def _early_alone(self) -> Problem:
@@ -77,6 +78,12 @@ class Valuer:
                 return nothing_at(point, np.inf if replies.settled else -np.inf)
             values[self._early] = replies.plans[0]
         objective, bound, plans = self._with_chances(values, cutoff < np.inf, context)
+        if self._measured and bound < np.inf:
+            reached, least = self._further(values, plans, cutoff < np.inf, context)
+            objective, bound = (
+                np.inf if np.inf in pair else sum(pair)
+                for pair in ((objective, reached), (bound, least))
+            )
         solution = Solution(values, objective, recourse=plans)
         if self._early.any() and problem.semantics == "optimistic":
             bound = -np.inf  # another of their optimal replies may be better
@@ -85,16 +92,44 @@ class Valuer:
             if worst is None:
                 return nothing_at(point, bound)
             solution, objective = worst, worst.objective
-            bound = objective if bound >= objective or not self._steered else bound
+            bound = objective if bound >= objective or not problem.chances else bound
         elif self._early.any():
             objective = np.inf
         return Candidate(objective, bound, point, solution)
+
+    def _further(
+        self, values: Floats, plans: Floats, hurried: bool, context: Context
+    ) -> tuple[float, float]:
+        """What the further measures add under these plans, and the least that they could.
+
+        Either is infinite where a limit is broken.
+        """
+        problem, columns, measures = self._problem, self._problem.columns, self._problem.measures
+        bests = [_best(one, values, self._data, context, hurried) for one in self._measured]
+        least = np.column_stack([best.losses for best in bests])
+        points = np.tile(values, (len(plans), 1))
+        points[:, columns.recourse] = plans
+        reached = measures.losses.at(points, problem.factors(self._data))
+        if problem.semantics == "pessimistic":
+            # A measure's worst reply is known only for its own plan.
+            replied = columns.followed | np.isin(np.arange(len(columns)), problem.rows.dual)
+            own = ~replied[columns.recourse]
+            for index in np.flatnonzero(measures.losses.holds(replied & columns.recourse)):
+                same = np.isclose(plans[:, own], bests[index].plans[:, own], tolerances.ZERO, 0)
+                reached[:, index] = np.where(same.all(axis=1), least[:, index], np.inf)
+        reached = np.where(np.isnan(reached) | np.isposinf(least), np.inf, reached)
+
+        def added(losses: Floats) -> float:
+            totals = measures.totals(losses, self._risk.probabilities)
+            return np.inf if (totals > room_in_limits(problem)).any() else float(totals[0])
+
+        return added(reached), added(least) if all(best.settled for best in bests) else -np.inf
 
     def _with_chances(
         self, values: Floats, hurried: bool, context: Context
     ) -> tuple[float, float, Floats]:
         """Scenarios are chosen for one chance constraint after another."""
-        problem, risk = self._problem, self._risk
+        problem, risk = self._plain, self._risk
         free = _best(problem, values, self._data, context, hurried)
         plans, losses, settled = free.plans.copy(), free.losses.copy(), free.settled
         bound, taken = risk.of(losses), np.zeros(len(losses), bool)

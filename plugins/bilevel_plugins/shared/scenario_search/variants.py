@@ -49,6 +49,11 @@ def early_replies_alone(problem: Problem) -> Problem:
     return replying_late(_first_stage_only(problem, problem.rows.take(~problem.rows.random), loss))
 
 
+def measured(problem: Problem) -> list[Problem]:
+    """For each further risk measure, the problem whose loss is the least that its own can be."""
+    return [problem.measuring(index) for index in range(len(problem.measures))]
+
+
 def is_steered(problem: Problem, chance: int) -> bool:
     """Whether it depends on the second stage, so that meeting it may raise a scenario's loss."""
     rows = problem.rows

@@ -26,6 +26,10 @@ def is_decided(problem: Problem) -> bool:
     return not (~columns.recourse & (columns.followed | (columns.lower < columns.upper))).any()
 
 
+def composes_risks(problem: Problem) -> bool:
+    return len(problem.criterion.parts) > 1 or bool(problem.measures)
+
+
 def steers_chances(problem: Problem) -> bool:
     """Whether a chance constraint ties the scenarios' plans together."""
     rows = problem.rows

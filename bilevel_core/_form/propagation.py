@@ -1,0 +1,85 @@
+"""Bounds on the columns that the rows imply."""
+
+import numpy as np
+
+from bilevel_core import _tolerances as tolerances
+from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.tables import Columns, Rows
+
+_SAFETY = tolerances.SHORT_ROUND_OFF
+"""Relative to the terms of a row: each new bound is loosened by this, against round-off."""
+
+
+def propagated(
+    columns: Columns, rows: Rows, movable: Bools | None = None, rounds: int = 20
+) -> Columns:
+    """Columns whose bounds hold at every point that satisfies the rows, which have no factors.
+
+    Each linear term is bounded by what the other terms of its row leave, until little changes.
+    Only `movable` columns are tightened. If the rows cannot hold, any bounds may come back.
+    """
+    excess, _ = rows.take(rows.switch == NONE).excesses()
+    lower = np.where(columns.integer, np.ceil(columns.lower - tolerances.ZERO), columns.lower)
+    upper = np.where(columns.integer, np.floor(columns.upper + tolerances.ZERO), columns.upper)
+    linear = (excess.first != NONE) & (excess.second == NONE)
+    if movable is not None:
+        linear &= np.append(movable, False)[excess.first]
+    row, column, value = excess.row[linear], excess.first[linear], excess.value[linear]
+    for _ in range(rounds):
+        least = excess.line_ranges(lower, upper)[0]
+        endless = np.isinf(least)
+        least[endless] = 0
+        total, size, infinite = (
+            np.bincount(excess.row, weights, excess.count)[row]
+            for weights in (least, np.abs(least), endless)
+        )
+        limit = (least[linear] - total + _SAFETY * size) / value
+        # A round bound stays round, since a solver may well return it as a value.
+        rounded = np.round(limit, 6)
+        limit = np.where(
+            np.abs(rounded - limit) <= 1.01 * _SAFETY * size / np.abs(value), rounded, limit
+        )
+        usable = infinite == endless[linear]
+        new_lower, new_upper = lower.copy(), upper.copy()
+        np.minimum.at(new_upper, column[usable & (value > 0)], limit[usable & (value > 0)])
+        np.maximum.at(new_lower, column[usable & (value < 0)], limit[usable & (value < 0)])
+        new_lower = np.where(
+            columns.integer, np.ceil(new_lower - tolerances.SOLVER_INTEGRALITY), new_lower
+        )
+        new_upper = np.where(
+            columns.integer, np.floor(new_upper + tolerances.SOLVER_INTEGRALITY), new_upper
+        )
+        # Crossed bounds would run away from each other in later rounds.
+        crossed = new_lower > new_upper
+        raised, cut = _moved(lower, new_lower) & ~crossed, _moved(upper, new_upper) & ~crossed
+        if not (raised | cut).any():
+            break
+        lower, upper = np.where(raised, new_lower, lower), np.where(cut, new_upper, upper)
+    return _kept_clear(columns, lower, upper)
+
+
+def _kept_clear(columns: Columns, lower: Floats, upper: Floats) -> Columns:
+    """Loosens the new bounds that have crept up to zero or to each other."""
+    with np.errstate(invalid="ignore"):
+        room = tolerances.PRESOLVE_MARGIN * np.clip(
+            np.abs(lower), 1, 1 / tolerances.PRESOLVE_MARGIN
+        )
+        narrow = ~columns.integer & (lower < upper) & (upper - lower < room)
+        wide = np.where(narrow, [lower - room, upper + room], [lower, upper])
+    outward = wide * [[-1], [1]]
+    outward = np.where(
+        np.abs(outward) < tolerances.PRESOLVE_MARGIN,
+        tolerances.PRESOLVE_MARGIN * (outward > 0),
+        outward,
+    )
+    return columns.changed(
+        lower=np.maximum(columns.lower, 0.0 - outward[0]),
+        upper=np.minimum(columns.upper, outward[1]),
+    )
+
+
+def _moved(old: Floats, new: Floats) -> Bools:
+    """A tiny step gains nothing, and leaves two nearly equal numbers for a solver to trip on."""
+    with np.errstate(invalid="ignore"):
+        moved: Bools = np.isfinite(new) & ~(np.abs(new - old) <= 1e-3 * (np.abs(new) + 1e-3))
+    return moved

@@ -1,0 +1,93 @@
+"""Filling the suffixes `dual` and `rc`, in which Pyomo's users look for prices."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bilevel_core._errors import BilevelError
+from bilevel_core._evaluation.reply_sets import at_decision, cost_units
+from bilevel_core._evaluation.semantics import careful
+from bilevel_core._form.arrays import NONE, Floats, lookup
+from bilevel_core._form.problem import Problem
+from bilevel_core._form.tables import Followers
+from bilevel_core._modelling.compiler import Compiled
+from bilevel_core._modelling.prices import side_of
+from bilevel_core._planning.context import Context
+
+
+def fill_suffixes(compiled: Compiled, values: Floats | None, context: Context) -> list[str]:
+    """With what Pyomo would report for each follower, were the leader's decisions parameters.
+
+    Returns notes on what stays empty.
+    """
+    source, notes = compiled.source, []
+    imported = [item for item in source.inventory.suffixes if item.data.import_enabled()]
+    found: dict[str, list[tuple[Any, float]]] = {"dual": [], "rc": []}
+    if values is not None and any(item.data.local_name in found for item in imported):
+        duals, reduced_costs = _multipliers(compiled.problem, values, context)
+        owners = {id(item.data): item.place.follower for item in compiled.variables}
+        for item in source.inventory.constraints:
+            if item.name in duals and not item.place.hidden:
+                found["dual"].append((item.data, side_of(item, owners) * duals[item.name] + 0.0))
+        pairs = zip(compiled.variables, reduced_costs, strict=False)
+        found["rc"] = [(item.data, cost + 0.0) for item, cost in pairs if not np.isnan(cost)]
+    for name, suffix, _ in imported:
+        (own,) = source.own(suffix)
+        if suffix.local_name not in found:
+            notes.append(f"the suffix '{name}' stays as it is: only `dual` and `rc` are filled")
+            continue
+        own.clear_all_values()
+        for data, value in found[suffix.local_name]:
+            own.update((part, float(value)) for part in source.own(data)[:1])
+        if values is not None and _leaves_out(compiled, found["dual"]):
+            notes.append(
+                f"the suffix '{name}' holds the duals of continuous, convex followers that reply "
+                "before any draw, or of a plain convex program; no other constraint has one. For "
+                "a price in each scenario, use Dual"
+            )
+    return notes
+
+
+def _leaves_out(compiled: Compiled, filled: list[tuple[Any, float]]) -> bool:
+    stated = [item for item in compiled.source.inventory.constraints if not item.place.reply]
+    return len(filled) < len(stated)
+
+
+def _multipliers(
+    problem: Problem, values: Floats, context: Context
+) -> tuple[dict[str, float], Floats]:
+    """By row's name and by column, in each follower's own sense."""
+    if not len(problem.followers) and problem.uncertainty is None:
+        columns, rows = problem.columns.changed(owner=0), problem.rows.changed(owner=0)
+        alone = Followers.of(["the model"], problem.objective, problem.sign)
+        problem = replace(problem, columns=columns, rows=rows, followers=alone)
+    columns, rows, followers = problem.columns, problem.rows, problem.followers
+    smooth = ~followers.recourse
+    smooth[columns.owner[columns.integer & columns.followed & (columns.lower < columns.upper)]] = (
+        False
+    )
+    own, point = lookup(smooth, columns.owner, False), np.nan_to_num(values)
+    rows, reduced_costs = rows.take(lookup(smooth, rows.owner, False)), np.full(len(own), np.nan)
+    # A Dual has settled its price, and the others must go with that one.
+    given = lookup(point, rows.dual, 0.0)
+    moved = rows.terms.scaled(given * followers.sign[rows.owner])
+    unit = cost_units(problem, point)
+    costs = (followers.objective - moved.summed_into(rows.owner, len(followers))).scaled(1 / unit)
+    costs = at_decision(costs.take(smooth), point, own).merged().summed_into(0, 1)
+    free = rows.take(rows.dual == NONE)
+    free = free.with_terms(at_decision(free.terms, point, own))
+    program = Problem(columns.take(own).changed(integer=False), free, costs).program()
+    try:
+        solution = careful(context, strict=False).solve(program) if own.any() else None
+    except BilevelError:
+        solution = None
+    if solution is None or solution.duals is None or solution.reduced_costs is None:
+        return {}, reduced_costs
+    worth = unit * followers.sign
+    given[rows.dual == NONE] = solution.duals * worth[free.owner]
+    reduced_costs[own] = solution.reduced_costs * worth[columns.owner[own]]
+    duals: dict[str, float] = {}
+    for name, dual in zip(rows.names, given, strict=True):
+        duals[name] = duals.get(name, 0.0) + dual
+    return duals, reduced_costs
