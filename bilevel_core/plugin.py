@@ -21,6 +21,7 @@ from bilevel_core._form.tables import Columns, Followers, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.units import in_units, natural_units
 from bilevel_core._parallel.compiling import machine_code
+from bilevel_core._parallel.locks import pyomo_lock
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.steps import Algorithm, Place, Preserves, Reduction, Reformulation, Step
 from bilevel_core._solving.solver import Session, Settings, Solver
@@ -68,6 +69,7 @@ __all__ = [
     "is_convex",
     "machine_code",
     "natural_units",
+    "pyomo_lock",
     "quantile",
     "read_table",
     "rows_hold",
@@ -82,4 +84,5 @@ def compile_model(model: Any) -> Problem:
     """The sparse form of a Pyomo model."""
     from bilevel_core._modelling import compiler
 
-    return compiler.compile_model(model).problem
+    with pyomo_lock:
+        return compiler.compile_model(model).problem

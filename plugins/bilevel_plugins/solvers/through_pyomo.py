@@ -4,7 +4,6 @@ import contextlib
 import logging
 import math
 import subprocess
-import threading
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core import InputError, SolverError
-from bilevel_core.plugin import Program, Settings, Solution, Solver, tolerances
+from bilevel_core.plugin import Program, Settings, Solution, Solver, pyomo_lock, tolerances
 from bilevel_plugins.solvers import highs
 from bilevel_plugins.solvers.inputs import INFINITY, bad_option, refuse_cutoffs, within_range
 from bilevel_plugins.solvers.interrupts import holding_ctrl_c
@@ -27,9 +26,6 @@ from bilevel_plugins.solvers.pyomo_families import (
     options_for,
     read_ending,
 )
-
-_one_at_a_time = threading.RLock()
-"""Pyomo keeps one stack of temporary files, and redirects the whole process's output and logs."""
 
 
 class ThroughPyomo(Solver):
@@ -64,7 +60,7 @@ class ThroughPyomo(Solver):
 
     def solve(self, program: Program, settings: Settings) -> Solution:
         deadline = time.monotonic() + settings.time_limit
-        with _one_at_a_time:
+        with pyomo_lock:
             return self._solve(program, settings, deadline)
 
     def _solve(self, program: Program, settings: Settings, deadline: float) -> Solution:
@@ -137,7 +133,7 @@ class ThroughPyomo(Solver):
 def _silenced() -> Iterator[None]:
     from pyomo.common.log import LoggingIntercept
 
-    with _one_at_a_time, LoggingIntercept(None, "pyomo", logging.CRITICAL):
+    with pyomo_lock, LoggingIntercept(None, "pyomo", logging.CRITICAL):
         yield
 
 

@@ -12,6 +12,7 @@ from bilevel_core.plugin import (
     Reformulation,
     Rows,
     Terms,
+    pyomo_lock,
 )
 from bilevel_plugins.followers.kkt_pao.adapter import build_milp
 from bilevel_plugins.shared.kkt.pair_bounds import PairBounds, pair_bounds
@@ -56,7 +57,8 @@ class KktPao(Reformulation):
     def apply(self, problem: Problem, context: Context) -> Reduction:
         kkt = kkt_system(problem)
         bounds = pair_bounds(kkt, context)
-        return Reduction(_through_pao(kkt, bounds), None, bounds.preserves, bounds.caveat)
+        with pyomo_lock:
+            return Reduction(_through_pao(kkt, bounds), None, bounds.preserves, bounds.caveat)
 
 
 def _through_pao(kkt: Kkt, bounds: PairBounds) -> Problem:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import logging
 import sys
-import threading
 import types
 import warnings
 from collections.abc import Iterator
@@ -17,7 +16,6 @@ from scipy import sparse
 from bilevel_core.plugin import Floats, Ints, Problem, compile_model
 
 _INFINITIES = {"NINF": -np.inf, "PINF": np.inf}
-_importing = threading.Lock()
 
 
 class _Bunch(dict[str, Any]):
@@ -112,8 +110,7 @@ def build_milp(
     """
     import pyomo.environ as pyo
 
-    with _importing:
-        pao = load_pao()
+    pao = load_pao()
     bilevel = pao.mpr.LinearMultilevelProblem()
     leader = bilevel.add_upper(nxR=on_leader.shape[1])
     follower = leader.add_lower(nxR=on_follower.shape[1])
