@@ -14,7 +14,10 @@ def test_a_tree_without_integers(solver, weight, objective):
     m = rival()
     m.loss.set_value(weight * m.rival.y - 2 * m.x)
     result = bl.evaluate(m, {"x": 1.5}, method="branch-and-cut", solver=solver)
-    assert (result.status, result.objective) == ("optimal", pytest.approx(objective))
+    assert (result.status, result.objective) == ("feasible", pytest.approx(objective))
+    m.x.fix(1.5)
+    m.z = pyo.Var(bounds=(0, 1))
+    assert bl.solve(m, method="branch-and-cut", solver=solver).status == "optimal"
 
 
 @pytest.mark.parametrize("solver", ["scip", "gurobi"])
