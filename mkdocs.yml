@@ -6,6 +6,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
+  - md_in_html
   - pymdownx.superfences
   - pymdownx.snippets:
       check_paths: true
@@ -15,9 +16,11 @@ nav:
   - Guide:
       - modelling.md
       - random-data.md
+      - risk.md
       - semantics.md
       - guarantees.md
       - comparing.md
+      - from-pao.md
   - Plugins:
       - how-to/model.md
       - how-to/reformulation.md
