@@ -54,7 +54,7 @@ def check_example(name: str, folder: Path) -> None:
 
 def main(folder: Path) -> None:
     venv.create(folder / ".venv", with_pip=True, symlinks=True)
-    pip = [str(folder / ".venv/bin/pip"), "install", "--quiet", "--no-compile"]
+    pip = [str(folder / ".venv/bin/pip"), "install", "--quiet"]
     subprocess.run([*pip, str(ROOT), *pins()], check=True)
     check_readme(folder)
     run(".venv/bin/bilevel solve --help", folder)
