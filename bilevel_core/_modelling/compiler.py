@@ -14,7 +14,7 @@ from bilevel_core._form.problem import Monotone, Problem, Replies, Semantics
 from bilevel_core._form.tables import Columns, Followers
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.uncertainty import Uncertainty
-from bilevel_core._modelling.absolute_values import with_epigraphs, with_exact_values
+from bilevel_core._modelling.absolute_values import Epigraphs, with_epigraphs, with_exact_values
 from bilevel_core._modelling.components import mark_of, number_of
 from bilevel_core._modelling.conditions import without_conditions
 from bilevel_core._modelling.games import as_equilibrium
@@ -75,18 +75,11 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
     composed = bool(problem.objective.holds(composer.stands_in)[0])
     problem, epigraphs = with_epigraphs(composer.composed(objective), reader.stand_ins)
     check_structure(problem, inventory, has_criterion=composed or bool(mark_of(objective.data)))
-    added = np.ones(len(problem.columns), bool)
-    added[: len(inventory.variables)] = [bool(i.place.rewritten) for i in inventory.variables]
-    notes = [*readings(problem, inventory, ~added), *readings_of_prices(inventory)]
-    warnings = tuple(readings_if_pessimistic(problem))
-    added[len(inventory.variables) :] = False
-    problem = replace(problem, not_pessimistic=why_not_pessimistic(problem, added, epigraphs))
+    notes = [*readings(problem, inventory), *readings_of_prices(inventory)]
+    notes_if_pessimistic = tuple(readings_if_pessimistic(problem))
+    problem = replace(problem, not_pessimistic=why_not_pessimistic(problem, inventory, epigraphs))
     problem, game = as_equilibrium(problem)
-    if len(epigraphs.column) or (problem.rows.switch != NONE).any():
-        conditional = len(problem.rows)
-        problem, boxes = with_exact_values(problem, epigraphs, reader.absolute)
-        rows = without_conditions(problem, conditional, boxes, reader.absolute)
-        problem = replace(problem, rows=rows, formulas=tuple(reader.formulas))
+    problem = _with_cases_made_linear(problem, epigraphs, reader)
     problem = _with_replies_apart(problem, composer.stands_in, inventory)
     check_priced_followers(problem)
 
@@ -94,12 +87,20 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
         problem = _with_criterion(problem, objective, quantities)
     if edited:
         problem = problem.changed()
-        notes.insert(
-            0,
-            f"'{edited}' has changed since the model was built, so its own shortcuts are not used",
+        notes.append(
+            f"'{edited}' has changed since the model was built, so its own shortcuts are not used"
         )
     variables = [item for item in inventory.variables if not item.place.reply]
-    return Compiled(problem, source, variables, (*filter(None, [game]), *notes), warnings)
+    return Compiled(problem, source, variables, (*game, *notes), notes_if_pessimistic)
+
+
+def _with_cases_made_linear(problem: Problem, epigraphs: Epigraphs, reader: TermsReader) -> Problem:
+    if not len(epigraphs.column) and (problem.rows.switch == NONE).all():
+        return problem
+    stated = len(problem.rows)
+    problem, boxes = with_exact_values(problem, epigraphs, reader.absolute)
+    rows = without_conditions(problem, stated, boxes, reader.absolute)
+    return replace(problem, rows=rows, formulas=tuple(reader.formulas))
 
 
 def _as_written(

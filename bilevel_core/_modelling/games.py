@@ -17,12 +17,12 @@ from bilevel_core._form.tables import Rows
 from bilevel_core._form.terms import Terms
 
 
-def as_equilibrium(problem: Problem) -> tuple[Problem, str | None]:
+def as_equilibrium(problem: Problem) -> tuple[Problem, list[str]]:
     """Also gives the note that says so, if the followers do play a game."""
     columns, rows, followers = problem.columns, problem.rows, problem.followers
     count = len(followers)
     if count < 2:
-        return problem, None
+        return problem, []
 
     def player(owner: Ints) -> Ints:
         """A follower's Reply is owned by its index plus the number of followers."""
@@ -48,7 +48,7 @@ def as_equilibrium(problem: Problem) -> tuple[Problem, str | None]:
         ]
     )
     if not sights.size:
-        return problem, None
+        return problem, []
     seen, place = np.unique(sights[0]), np.arange(len(columns))
     place[seen] = len(columns) + np.arange(len(seen))
     terms, costs = (
@@ -80,7 +80,7 @@ def as_equilibrium(problem: Problem) -> tuple[Problem, str | None]:
         "equilibrium can be found, not its worst",
     )
     example = f"'{followers.label(sights[1, 0])}' sees '{columns.label(sights[0, 0])}'"
-    return game, (
+    return game, [
         f"{example}, so the followers {players} were read as a Nash game: each replies optimally "
         "to the others' replies, and the leader gets the equilibrium that suits it best"
-    )
+    ]

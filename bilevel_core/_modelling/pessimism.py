@@ -10,12 +10,14 @@ from bilevel_core._form.arrays import NONE, Bools, lookup
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 from bilevel_core._modelling.absolute_values import Epigraphs
+from bilevel_core._modelling.inventory import Inventory
 from bilevel_core._modelling.measures import multiple
 
 
-def why_not_pessimistic(problem: Problem, added: Bools, epigraphs: Epigraphs) -> str | None:
-    """`added` marks the columns of rewritten components."""
+def why_not_pessimistic(problem: Problem, inventory: Inventory, epigraphs: Epigraphs) -> str | None:
     columns, rows = problem.columns, problem.rows
+    added = np.zeros(len(columns), bool)
+    added[: len(inventory.variables)] = [bool(one.place.rewritten) for one in inventory.variables]
     replied = columns.followed | np.isin(np.arange(len(columns)), rows.dual)
     coupling = (rows.owner == NONE) & rows.terms.holds(replied)
     described = rows.terms.holds(added & ~replied) | lookup(added, rows.switch, False)

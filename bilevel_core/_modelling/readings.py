@@ -15,9 +15,9 @@ from bilevel_core._modelling.random_data import Table
 _HAND_OVER = "if the follower chooses such a variable, name it in Follower(variables=...)"
 
 
-def readings(problem: Problem, inventory: Inventory, declared: Bools) -> Iterator[str]:
-    """`declared` marks the columns that the user has written."""
-    yield from _of_owners(problem, inventory, declared)
+def readings(problem: Problem, inventory: Inventory) -> Iterator[str]:
+    if len(problem.followers):
+        yield from _of_owners(problem, inventory)
     yield from _of_random_data(problem, inventory)
 
 
@@ -25,10 +25,12 @@ def _held(terms: Terms, count: int) -> Bools:
     return np.isin(np.arange(count), [terms.first, terms.second])
 
 
-def _of_owners(problem: Problem, inventory: Inventory, declared: Bools) -> Iterator[str]:
+def _of_owners(problem: Problem, inventory: Inventory) -> Iterator[str]:
     columns, rows, costs = problem.columns, problem.rows, problem.followers.objective
     count, followed = len(columns), columns.followed
-    free = declared & (columns.lower < columns.upper)
+    free = np.zeros(count, bool)
+    free[: len(inventory.variables)] = [not one.place.rewritten for one in inventory.variables]
+    free &= columns.lower < columns.upper
     idle = _held(costs, count) & ~_held(costs.where(costs.touching(followed)), count)
     if len(names := columns.names[idle & free & ~followed]):
         yield (
