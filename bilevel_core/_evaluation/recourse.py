@@ -8,7 +8,7 @@ import numpy as np
 
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.stages import SOLVER_BATCH, batches, second_stage
-from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, positions
+from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, lookup, positions
 from bilevel_core._form.criterion import Criterion
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.expansion import expand
@@ -150,7 +150,8 @@ def _all_at_once(stage: Problem, data: Floats, context: Context) -> Recourse:
     written = expansion.problem
     free = written.columns.scenario != NONE
     known, column = np.where(free, np.nan, written.columns.lower), positions(free)
-    rows = written.rows.with_terms(written.rows.terms.fixed(known)).renumbered(column)
+    rows = written.rows.take(lookup(known, written.rows.switch, 1.0) != 0)
+    rows = rows.with_terms(rows.terms.fixed(known)).renumbered(column)
     columns, losses = written.columns.take(free), expansion.losses.fixed(known).renumbered(column)
     program = Problem(columns, rows, losses.summed_into(0, 1)).program()
     blocks = solve_blocks(program, columns.scenario, rows.scenario, context.solve)

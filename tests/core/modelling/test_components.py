@@ -290,6 +290,21 @@ def test_a_choice_in_each_scenario_under_a_distribution_without_bounds():
     assert (result.status, result.objective) == ("optimal", pytest.approx(min(costs)))
 
 
+@pytest.mark.parametrize("criterion", ["expectation", "cvar", "quantile"])
+def test_a_choice_in_each_scenario_on_a_variable_without_bounds(criterion):
+    """An express order costs 1.5 a unit, and is of 8 or more."""
+    m, needs = pyo.ConcreteModel(), np.array([3, 9, 14, 30])
+    m.need = bl.Random(data=bl.Scenarios({"d": needs})["d"])
+    m.stock, m.day = pyo.Var(within=pyo.Integers, bounds=(0, 30)), bl.Recourse()
+    m.day.order = pyo.Var(within=pyo.NonNegativeReals)
+    m.day.cover = pyo.Constraint(expr=m.stock + m.day.order >= m.need)
+    m.day.either = gdp.Disjunction(expr=[[m.day.order == 0], [m.day.order >= 8]])
+    m.cost = bl.Quantile(0.9 * m.stock + 1.5 * m.day.order, alpha=0.5)
+    costs = [0.9 * s + 1.5 * (needs > s) * np.maximum(needs - s, 8) for s in range(31)]
+    counted = {"expectation": slice(4), "cvar": slice(2, 4), "quantile": slice(1, 2)}[criterion]
+    assert optimum(m, criterion=criterion) == min(cost[counted].mean() for cost in costs)
+
+
 def test_a_follower_range_with_variable_sides(m):
     m.rival.cover.set_value(pyo.inequality(-m.x, m.rival.y, 2 * m.x))
     m.rival.cost.sense, m.loss.expr = pyo.maximize, m.x - m.rival.y

@@ -59,8 +59,14 @@ class ScenarioMilp(Reformulation):
         rows = problem.rows
         for row in np.flatnonzero((rows.owner != NONE) & (rows.chance != NONE))[:1]:
             return f"the chance constraint '{rows.label(row)}' is a follower's"
-        for row in np.flatnonzero((rows.switch != NONE) & rows.random)[:1]:
-            return f"the random '{rows.label(row)}' is an indicator constraint"
+        # In a scenario that is given up, a recourse binary rests at 0 and lifts its own row.
+        resting = np.append(problem.columns.recourse & (problem.columns.lower <= 0), True)
+        doubly = (rows.switch != NONE) & ((rows.chance != NONE) | ~resting[rows.switch])
+        for row in np.flatnonzero(doubly & rows.random)[:1]:
+            return (
+                f"the random '{rows.label(row)}' is an indicator constraint, which a scenario "
+                "cannot lift; give its variables finite bounds"
+            )
         return why_not_listed(problem)
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:

@@ -86,7 +86,7 @@ def written_stages(
     switch = np.append(planned[kept], NONE)
     own = written.rows.take(written.rows.chance == NONE)
     resting = [np.where(np.isnan(rest), side, rest) for side in (lower, upper)]
-    switches, replies = switch[own.scenario], None
+    switches, replies = np.where(own.switch == NONE, switch[own.scenario], NONE), None
     if optional.any():
         replies = reply_ranges(problem, box, _resting_point(problem.columns), data, context)
     if replies is not None:

@@ -65,7 +65,9 @@ class Derived(Explorer):
         if cutoff == np.inf or ((point < self._root.lower) | (point > self._root.upper)).any():
             return super().estimate(point, cutoff, context)
         bound = self.survey((self._root,), Box(point, point), context).bound
-        if bound >= cutoff or self._is_exact((self._root,)):
+        # At a tie, each risk measure's bound counts on a reply of its own.
+        tied = self._problem.measures.planned.any()
+        if bound >= cutoff or (not tied and self._is_exact((self._root,))):
             return bound, None
         return super().estimate(point, cutoff, context)
 

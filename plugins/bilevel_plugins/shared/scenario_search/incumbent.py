@@ -65,10 +65,6 @@ class Incumbent:
     def try_around(self, values: Floats) -> None:
         """From a solver's values for all the columns."""
         point = values[self._space.first]
-        # A local search goes by estimates, in which each risk measure has a plan of its own.
-        nearest = self._space.nearest(point, self._root, self._context)
-        if self._problem.measures and nearest is not None:
-            self.confirm(nearest)
         self._try(around(point, self._box, self._space.integer, self._context))
 
     def try_plainly(self) -> None:
@@ -119,7 +115,9 @@ class Incumbent:
         elif isinstance(explorer, Lazy):
             self._offer_all(explorer.searched_from(self.best, context))
         else:
-            tries = _TRIES_PER_COLUMN * self._columns + nodes * (self._columns > _FEW_COLUMNS)
+            # Under a limit, the boxes with the best bounds may hold no feasible decision.
+            astray = self._columns > _FEW_COLUMNS or bool(self._problem.chances)
+            tries = _TRIES_PER_COLUMN * self._columns + nodes * astray
             self._improve(lambda: self._local.run(tries))
 
     def round(self) -> None:
