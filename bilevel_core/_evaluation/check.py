@@ -66,10 +66,10 @@ def seconds_to_check(problem: Problem, context: Context) -> float:
     plans[:, problem.columns.followed[problem.columns.recourse]] = np.nan
 
     def seconds(some: int) -> float:
-        begun = time.monotonic()
+        begun = time.perf_counter()
         with contextlib.suppress(BilevelError):
             outcomes(problem, values, plans[:some], data.values[:some], context.aside())
-        return time.monotonic() - begun
+        return time.perf_counter() - begun
 
     # Loading the solver, and whatever else is done once, must not count for every scenario.
     once = min(seconds(1), seconds(1))

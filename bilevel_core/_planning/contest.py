@@ -188,12 +188,12 @@ class _Contest:
     def _turn(self, one: _Contender, seconds: float) -> None:
         if self._over or one.out:
             return
-        begun, context = time.monotonic(), replace(self._hurried(seconds), _kept=one.kept)
+        begun, context = time.perf_counter(), replace(self._hurried(seconds), _kept=one.kept)
         context._record.solver = one.solver
         planned = one.chain if self._best.values is None else None
         chain, solution = _attempt(self._started(), one.step.name, context, planned)
         one.chain, one.solver = chain or one.chain, context._record.solver
-        self._take(one, solution, time.monotonic() - begun)
+        self._take(one, solution, time.perf_counter() - begun)
 
     def _started(self) -> Problem:
         values = self._best.values
@@ -220,7 +220,7 @@ class _Contest:
     def _race(self, racers: list[_Contender]) -> None:
         """A search that Python steers stays in this process, since it can be called off."""
         here = next((one for one in racers if isinstance(one.step, Algorithm)), racers[0])
-        others, begun = [one for one in racers if one is not here], time.monotonic()
+        others, begun = [one for one in racers if one is not here], time.perf_counter()
         alone = self._context.options.model_copy(update={"threads": 1})
         self._context = context = replace(self._context, options=alone)
         until, sent = time.time() + context.remaining, replace(context, _subject=None)
@@ -238,7 +238,7 @@ class _Contest:
         for index, (solver, solution) in found.items():
             if self._stopped not in (None, "interrupted") or not self._over:
                 others[index].solver = solver
-                self._take(others[index], solution, time.monotonic() - begun)
+                self._take(others[index], solution, time.perf_counter() - begun)
 
 
 def _settles(found: Solution) -> bool:

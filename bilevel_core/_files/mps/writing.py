@@ -31,8 +31,8 @@ def write_mps(problem: Problem, path: Path) -> None:
     rows, columns = rows.changed(names=row_names), problem.columns.changed(names=column_names)
     named = problem.changed(columns=columns, rows=rows)
     title = _safe([stem(path)])[0]
-    _save(path, _mps_lines(named, title, objective, sides, bounds))
-    _save(path.with_name(f"{stem(path)}.aux"), _aux_lines(named, title, path.name))
+    save(path, linear_lines(named, title, objective, sides, bounds))
+    save(path.with_name(f"{stem(path)}.aux"), _aux_lines(named, title, path.name))
 
 
 def _obstacles(problem: Problem) -> Iterator[str]:
@@ -65,7 +65,7 @@ def _safe(names: Iterable[str]) -> list[str]:
     return distinct(f"{name}_" if name.upper() in HEADINGS else name for name in plain)
 
 
-def _save(path: Path, lines: Iterable[str]) -> None:
+def save(path: Path, lines: Iterable[str]) -> None:
     opener = gzip.open if path.suffix.lower() == ".gz" else open
     try:
         with opener(path, "wt", encoding="utf-8", newline="\n") as file:
@@ -74,16 +74,16 @@ def _save(path: Path, lines: Iterable[str]) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
-def _entry(first: str, second: str, value: float | None, kind: str = "") -> str:
+def entry(first: str, second: str, value: float | None, kind: str = "") -> str:
     """In the fixed format's positions, where the names are short enough."""
-    return f" {kind:2} {first:8}  {second:8}  {'' if value is None else _figure(value)}".rstrip()
+    return f" {kind:2} {first:8}  {second:8}  {'' if value is None else figure(value)}".rstrip()
 
 
-def _mps_lines(
+def linear_lines(
     problem: Problem, title: str, objective: str, sides: str, bounds: str
 ) -> Iterator[str]:
     rows = problem.rows
@@ -99,7 +99,7 @@ def _mps_lines(
     yield from _column_lines(problem, objective)
     yield "RHS"
     if constant := problem.objective.constant[0]:
-        yield _entry(sides, objective, -problem.sign * constant)
+        yield entry(sides, objective, -problem.sign * constant)
     yield from _row_values(rows, sides, np.where(from_above, rows.upper, rows.lower))
     widths = np.nan_to_num(rows.upper - rows.lower, posinf=0)
     if widths.any():
@@ -111,7 +111,7 @@ def _mps_lines(
 
 
 def _row_values(rows: Rows, set_name: str, values: Floats) -> Iterator[str]:
-    return (_entry(set_name, rows.names[row], values[row]) for row in np.flatnonzero(values))
+    return (entry(set_name, rows.names[row], values[row]) for row in np.flatnonzero(values))
 
 
 def _column_lines(problem: Problem, objective: str) -> Iterator[str]:
@@ -126,8 +126,8 @@ def _column_lines(problem: Problem, objective: str) -> Iterator[str]:
             yield _marker(integer)
         entries = range(matrix.indptr[column], matrix.indptr[column + 1])
         if costs[column] or not entries:
-            yield _entry(name, objective, costs[column])
-        yield from (_entry(name, row_names[at], values[at]) for at in entries)
+            yield entry(name, objective, costs[column])
+        yield from (entry(name, row_names[at], values[at]) for at in entries)
     if integer:
         yield _marker(False)
 
@@ -141,18 +141,18 @@ def _bound_lines(columns: Columns, set_name: str) -> Iterator[str]:
         columns.names, columns.lower, columns.upper, columns.integer, strict=True
     ):
         if lower == upper:
-            yield _entry(set_name, name, lower, "FX")
+            yield entry(set_name, name, lower, "FX")
         elif lower == -math.inf and upper == math.inf:
-            yield _entry(set_name, name, None, "FR")
+            yield entry(set_name, name, None, "FR")
         else:
             if lower == -math.inf:
-                yield _entry(set_name, name, None, "MI")
+                yield entry(set_name, name, None, "MI")
             elif lower != 0 or upper < 0:
-                yield _entry(set_name, name, lower, "LO")
+                yield entry(set_name, name, lower, "LO")
             if upper < math.inf:
-                yield _entry(set_name, name, upper, "UP")
+                yield entry(set_name, name, upper, "UP")
             elif integer:  # or it would be read as binary
-                yield _entry(set_name, name, None, "PL")
+                yield entry(set_name, name, None, "PL")
 
 
 def _aux_lines(problem: Problem, title: str, file: str) -> Iterator[str]:
@@ -161,7 +161,7 @@ def _aux_lines(problem: Problem, title: str, file: str) -> Iterator[str]:
     costs = _merged_costs(problem)
     yield from ("@NUMVARS", str(len(followed)), "@NUMCONSTRS", str(len(row_names)))
     yield "@VARSBEGIN"
-    yield from (f"{columns.names[column]} {_figure(costs[column])}" for column in followed)
+    yield from (f"{columns.names[column]} {figure(costs[column])}" for column in followed)
     yield from ("@VARSEND", "@CONSTRSBEGIN", *row_names, "@CONSTRSEND")
     yield from ("@NAME", title, "@MPS", _safe([file])[0])
 

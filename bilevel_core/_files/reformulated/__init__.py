@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bilevel_core._files.mps.writing import _save
+from bilevel_core._files.mps.writing import save
 from bilevel_core._files.reformulated.lp import lp_lines
 from bilevel_core._files.reformulated.mps import mps_lines
 from bilevel_core._files.reformulated.names import with_legal_names
@@ -13,4 +13,4 @@ FORMATS = {".lp": lp_lines, ".mps": mps_lines}
 
 
 def write_model(problem: Problem, path: Path) -> None:
-    _save(path, FORMATS[path.suffix](with_legal_names(plain(problem))))
+    save(path, FORMATS[path.suffix](with_legal_names(plain(problem))))

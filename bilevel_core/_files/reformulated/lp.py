@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bilevel_core._files.mps.writing import _figure
+from bilevel_core._files.mps.writing import figure
 from bilevel_core._files.reformulated.names import OBJECTIVE
 from bilevel_core._files.reformulated.plain import binaries
 from bilevel_core._form.arrays import NONE
@@ -31,7 +31,7 @@ def lp_lines(problem: Problem) -> Iterator[str]:
     yield "Bounds"
     for name, lower, upper in zip(names, columns.lower, columns.upper, strict=True):
         if (lower, upper) != (0, np.inf):
-            yield f" {_figure(lower)} <= {name} <= {_figure(upper).replace('inf', '+inf')}"
+            yield f" {figure(lower)} <= {name} <= {figure(upper).replace('inf', '+inf')}"
     binary = binaries(columns)
     for heading, chosen in (("Binaries", binary), ("Generals", columns.integer & ~binary)):
         if chosen.any():
@@ -55,7 +55,7 @@ def _row_lines(problem: Problem) -> Iterator[str]:
         )
         condition = "" if switch == NONE else f" {names[switch]} = 1 ->"
         body = [*linear, *products] or [_term(0, names[0])]
-        yield from _wrapped([f"{rows.names[row]}:{condition}", *body, f"{sense} {_figure(side)}"])
+        yield from _wrapped([f"{rows.names[row]}:{condition}", *body, f"{sense} {figure(side)}"])
 
 
 def _products(terms: Terms, names: Names) -> Iterator[list[str]]:
@@ -73,7 +73,7 @@ def _products(terms: Terms, names: Names) -> Iterator[list[str]]:
 
 
 def _term(value: float, name: str) -> str:
-    return f"{'-' if value < 0 else '+'} {_figure(abs(value))} {name}"
+    return f"{'-' if value < 0 else '+'} {figure(abs(value))} {name}"
 
 
 def _wrapped(words: Iterable[str]) -> Iterator[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bilevel_core._files.mps.writing import _entry, _mps_lines
+from bilevel_core._files.mps.writing import entry, linear_lines
 from bilevel_core._files.reformulated.names import BOUNDS, OBJECTIVE, SIDES
 from bilevel_core._form.arrays import NONE
 from bilevel_core._form.problem import Problem
@@ -16,7 +16,7 @@ def mps_lines(problem: Problem) -> Iterator[str]:
     problem = problem.changed(
         rows=problem.rows.take(np.argsort(problem.rows.switch == NONE, kind="stable"))
     )
-    linear = _mps_lines(problem, "reformulated", OBJECTIVE, SIDES, BOUNDS)
+    linear = linear_lines(problem, "reformulated", OBJECTIVE, SIDES, BOUNDS)
     yield from (line for line in linear if line != "ENDATA")
     names, rows = problem.columns.names, problem.rows
     if len(problem.pairs):
@@ -26,7 +26,7 @@ def mps_lines(problem: Problem) -> Iterator[str]:
     yield from _product_lines(problem)
     if len(switched := np.flatnonzero(rows.switch != NONE)):
         yield "INDICATORS"
-    yield from (_entry(rows.names[row], names[rows.switch[row]], 1, "IF") for row in switched)
+    yield from (entry(rows.names[row], names[rows.switch[row]], 1, "IF") for row in switched)
     yield "ENDATA"
 
 
@@ -36,13 +36,13 @@ def _product_lines(problem: Problem) -> Iterator[str]:
     if terms:
         yield "QUADOBJ"
     for one, other, value in zip(terms.second, terms.first, terms.value, strict=True):
-        yield _entry(names[one], names[other], value * (2 if one == other else 1))
+        yield entry(names[one], names[other], value * (2 if one == other else 1))
     terms = problem.rows.terms.products.merged()
     lines = zip(terms.row, names[terms.second], names[terms.first], terms.value, strict=True)
     for row, own in itertools.groupby(lines, lambda line: line[0]):
         yield f"QCMATRIX   {problem.rows.names[row]}"
         for _, one, other, value in own:
             if one == other:
-                yield _entry(one, one, value)
+                yield entry(one, one, value)
             else:
-                yield from (_entry(one, other, value / 2), _entry(other, one, value / 2))
+                yield from (entry(one, other, value / 2), entry(other, one, value / 2))

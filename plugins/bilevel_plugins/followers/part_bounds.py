@@ -74,10 +74,10 @@ class _Rounds:
         while stopped is None:
             if self._waiting:
                 found = self._cut_by(self._waiting[-1], context)
-                if found.stopped == "interrupted":
-                    raise KeyboardInterrupt
                 nodes += found.nodes
-                if not context.remaining:
+                if found.stopped == "interrupted":
+                    stopped = found.stopped
+                elif not context.remaining:
                     stopped = "time limit"
                 else:
                     self._waiting.pop()

@@ -44,6 +44,23 @@ print(json.dumps(found))
     assert not finished.stderr
 
 
+def test_models_that_pyomo_transforms():
+    finished = run("""
+from pyomo.gdp import Disjunction
+
+def objective(most):
+    m = rival(9)
+    m.either = Disjunction(range(20), rule=lambda m, _: [[m.x <= 1], [m.x + 1 == most + 1]])
+    m.on = pyo.BooleanVar(range(20))
+    m.logic = pyo.LogicalConstraint(range(19), rule=lambda m, i: m.on[i].implies(m.on[i + 1]))
+    return bl.solve(m, method="kkt-bigm").objective
+
+with ThreadPoolExecutor(4) as pool:
+    print(json.dumps(list(pool.map(objective, range(2, 10)))))
+""")
+    assert json.loads(finished.stdout) == pytest.approx([-1 - most for most in range(2, 10)])
+
+
 def test_every_method_that_applies():
     known = {str(HUB / "tie.toml"): -7_391_000, str(LINEAR / "ties-lp-1.mps"): -106}
     known[str(LINEAR / "ties-integer-1.mps")] = -35

@@ -1,5 +1,6 @@
 """The estimate as plain text."""
 
+import sys
 from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
@@ -42,6 +43,9 @@ def _volume(value: float | None) -> str:
 
 def _aligned(rows: Sequence[Sequence[str]], names: int = 3) -> Iterator[str]:
     """The first columns, which hold names, to the left, and the figures to the right."""
+    # What the console's code page lacks is escaped first, so that it is measured as printed.
+    page = sys.stdout.encoding or "utf-8"
+    rows = [[cell.encode(page, "backslashreplace").decode(page) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         pads = (" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))

@@ -42,7 +42,7 @@ class Search:
 
     def run(self, context: Context, start: Floats | None) -> Solution:
         """Goes on from where an earlier call stopped."""
-        self._context, stopped, began = context, None, time.monotonic()
+        self._context, stopped, began = context, None, time.perf_counter()
         self._descent.heed(context)
         try:
             if start is not None:
@@ -82,20 +82,20 @@ class Search:
 
     def _improve(self, began: float) -> None:
         moves: list[Callable[[Point], Point | None]] = [self._kick, self._reheat, self._by_milp]
-        spent, self._gained_at = np.zeros(len(moves)), time.monotonic()
+        spent, self._gained_at = np.zeros(len(moves)), time.perf_counter()
         most = _TRIES_PER_CHOICE * (self._form.own + len(self._form.integer))
         while (
             self._best is not None
             and self._idle.sum() < most
             and not self._neighbourhoods.exhausted
         ):
-            now, move = time.monotonic(), int((spent / _SHARES).argmin())
+            now, move = time.perf_counter(), int((spent / _SHARES).argmin())
             waited = now - self._gained_at > max(self._patience, (self._gained_at - began) / 2)
             if waited and self._idle[1] >= _FEWEST_REHEATS:
                 return
             self._idle[move] += 1
             self._take(moves[move](self._current or self._best))
-            spent[move] += time.monotonic() - now
+            spent[move] += time.perf_counter() - now
 
     def _take(self, found: Point | None) -> None:
         if found is None:
@@ -105,7 +105,7 @@ class Search:
         if self._current is None or found.objective < self._current.objective + setback:
             self._current = found
         if gain > max(self._context.options.gap, tolerances.SAME_LOSS) * abs(found.objective):
-            self._gained_at, self._idle[:] = time.monotonic(), 0
+            self._gained_at, self._idle[:] = time.perf_counter(), 0
         if gain > 0:
             self._best = self._current = found
         assert self._best is not None

@@ -132,9 +132,9 @@ class Follower:
             matrix = np.vstack([self.on_own, self.cost])
             np.add.at(matrix, (self._row, self._y), self._weight * decision[self._x])
             program = replace(program, cost=matrix[-1], matrix=sparse.csr_array(matrix[:-1]))
-        started = time.monotonic()
+        started = time.perf_counter()
         found = self._clock.hurried(self._context).solve(program)
-        self._clock.follower_took(time.monotonic() - started)
+        self._clock.follower_took(time.perf_counter() - started)
         if found.unbounded:
             return Reply(None, -np.inf)
         if found.stopped:
