@@ -16,6 +16,7 @@ from bilevel_core._form.expansion import expand
 from bilevel_core._form.monotonicity import favourable_scenarios, why_not_monotone
 from bilevel_core._form.problem import Problem, Semantics
 from bilevel_core._form.program import Program, Solution, hessian, is_convex
+from bilevel_core._form.propagation import propagated, tightened_box
 from bilevel_core._form.second_stage import Bounds, Goal, SecondStage
 from bilevel_core._form.tables import Columns, Followers, Rows
 from bilevel_core._form.terms import Terms
@@ -69,12 +70,14 @@ __all__ = [
     "is_convex",
     "machine_code",
     "natural_units",
+    "propagated",
     "pyomo_lock",
     "quantile",
     "read_table",
     "rows_hold",
     "scenario_losses",
     "sure_successes",
+    "tightened_box",
     "tolerances",
     "why_not_monotone",
 ]

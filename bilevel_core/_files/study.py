@@ -13,7 +13,7 @@ from bilevel_core._files.misplaced import hinting_at_top_level, refuse_inner_key
 from bilevel_core._files.study_data import StudyData
 from bilevel_core._files.text import shortened
 from bilevel_core._files.toml_files import read_toml, set_dotted, strings_in
-from bilevel_core._form.problem import Problem, Semantics
+from bilevel_core._form.problem import Problem
 from bilevel_core._planning.options import Options, validated
 from bilevel_core._planning.registry import Model, Registry
 
@@ -26,7 +26,7 @@ class Study:
     problem: Problem
     options: Options
     model: Model
-    notes: Callable[[Semantics], tuple[str, ...]]
+    notes: Callable[[Problem], tuple[str, ...]]
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -73,7 +73,7 @@ def read_study(path: Path, overrides: Mapping[str, Any], registry: Registry) -> 
         offered = {"uncertainty": data, "alpha": options.alpha, "semantics": options.semantics}
         built = call_builder(model.build, parameters, offered)
         compiled = compile_model(built, data.bind)
-    return Study(compiled.problem, options, model, compiled.notes_under)
+    return Study(compiled.problem, options, model, compiled.notes_on)
 
 
 def _files_named(document: dict[str, Any]) -> list[str]:

@@ -83,3 +83,40 @@ def _moved(old: Floats, new: Floats) -> Bools:
     with np.errstate(invalid="ignore"):
         moved: Bools = np.isfinite(new) & ~(np.abs(new - old) <= 1e-3 * (np.abs(new) + 1e-3))
     return moved
+
+
+def tightened_box(
+    matrix: Floats, limits: Floats, lower: Floats, upper: Floats, integer: Bools
+) -> tuple[Floats, Floats] | None:
+    """The same for a few dense rows  matrix·x <= limits,  without margins. None if they fail."""
+    lower = np.where(integer, np.ceil(lower - tolerances.ZERO), lower)
+    upper = np.where(integer, np.floor(upper + tolerances.ZERO), upper)
+    rising, falling = matrix > 0, matrix < 0
+    for _ in range(20 * bool(matrix.size)):
+        least = matrix * np.where(rising, lower, np.where(falling, upper, 0.0))
+        endless = np.isinf(least)
+        least[endless] = 0
+        room = limits - least.sum(axis=1)
+        slack = _SAFETY * (np.abs(limits) + np.abs(least).sum(axis=1))
+        if ((room < -slack) & ~endless.any(axis=1)).any():
+            return None
+        usable = endless.sum(axis=1, keepdims=True) == endless
+        room = np.where(endless.any(axis=1), room, np.maximum(room, 0))
+        limit = (room[:, None] + least) / np.where(matrix == 0, 1.0, matrix)
+        above = np.where(usable & rising, limit, np.inf).min(axis=0)
+        below = np.where(usable & falling, limit, -np.inf).max(axis=0)
+        new_lower = np.maximum(
+            lower, np.where(integer, np.ceil(below - tolerances.SOLVER_INTEGRALITY), below)
+        )
+        new_upper = np.minimum(
+            upper, np.where(integer, np.floor(above + tolerances.SOLVER_INTEGRALITY), above)
+        )
+        if (new_lower > new_upper + tolerances.ZERO * (1 + np.abs(new_upper))).any():
+            return None
+        new_lower = np.minimum(new_lower, new_upper)
+        moved = _moved(lower, new_lower) | _moved(upper, new_upper)
+        lower, upper = new_lower, new_upper
+        if not moved.any():
+            break
+    fails = (lower > upper).any() or (not matrix.size and (limits < 0).any())
+    return None if fails else (lower, upper)

@@ -8,24 +8,30 @@ import numpy as np
 import pyomo.environ as pyo
 
 from bilevel_core._errors import InputError
-from bilevel_core._form.arrays import NONE, Bools, Floats, Ints
+from bilevel_core._form.arrays import NONE, Floats, Ints
 from bilevel_core._form.distributions import Marginal
-from bilevel_core._form.problem import Monotone, Problem, Replies, Semantics
+from bilevel_core._form.problem import Monotone, Problem, Replies, Semantics, criteria_of
 from bilevel_core._form.tables import Columns, Followers
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.uncertainty import Uncertainty
-from bilevel_core._modelling.absolute_values import Epigraphs, with_epigraphs, with_exact_values
+from bilevel_core._modelling.absolute_values import (
+    Epigraphs,
+    why_not_tolerant,
+    with_epigraphs,
+    with_exact_values,
+)
 from bilevel_core._modelling.components import mark_of, number_of
 from bilevel_core._modelling.conditions import without_conditions
 from bilevel_core._modelling.games import as_equilibrium
-from bilevel_core._modelling.inventory import Inventory, Item, member_name, take_inventory
+from bilevel_core._modelling.inventory import Inventory, member_name, take_inventory
 from bilevel_core._modelling.measures import Composer, criterion_of
 from bilevel_core._modelling.pessimism import why_not_pessimistic
+from bilevel_core._modelling.places import Item
 from bilevel_core._modelling.polynomials import TermsReader
 from bilevel_core._modelling.prices import readings_of_prices
 from bilevel_core._modelling.random_data import check_bounds, marginals_of
 from bilevel_core._modelling.readings import readings, readings_if_pessimistic
-from bilevel_core._modelling.rewriting import Rewritten, rewritten
+from bilevel_core._modelling.rewriting import rewrite
 from bilevel_core._modelling.seals import first_edit
 from bilevel_core._modelling.structure import check_priced_followers, check_structure
 from bilevel_core._modelling.tables import columns_of, owner_of, rows_of
@@ -41,22 +47,27 @@ class Compiled:
     """
 
     problem: Problem
-    source: Rewritten
+    inventory: Inventory
     variables: list[Item]
     notes: tuple[str, ...]
     notes_if_pessimistic: tuple[str, ...]
+    not_tolerant: str | None
 
-    def notes_under(self, semantics: Semantics) -> tuple[str, ...]:
-        return self.notes + self.notes_if_pessimistic * (semantics == "pessimistic")
+    def notes_on(self, problem: Problem) -> tuple[str, ...]:
+        """For the problem under a run's options. Refuses one that they make mean something else."""
+        criteria = criteria_of(problem, in_limits=False)
+        if self.not_tolerant and all(one.name == "quantile" and one.alpha < 1 for one in criteria):
+            raise InputError(self.not_tolerant)
+        return self.notes + self.notes_if_pessimistic * (problem.semantics == "pessimistic")
 
     def load(self, values: Floats) -> None:
         """Puts the first-stage values into the Pyomo model."""
         for item, value in zip(self.variables, values, strict=False):
             if item.place.recourse or np.isnan(value):
                 continue
-            for variable in self.source.own(item.data):
-                logical = variable.ctype is pyo.BooleanVar
-                variable.set_value(bool(value) if logical else float(value) + 0.0, True)
+            item.data.set_value(float(value) + 0.0, skip_validation=True)
+            for boolean in self.inventory.booleans.get(id(item.data), ()):
+                boolean.set_value(bool(value))
 
 
 def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
@@ -64,9 +75,9 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
 
     A measure that was declared without a level has an `alpha` of NaN.
     """
-    stated = take_inventory(model)
-    source, edited = rewritten(model, stated), first_edit(model, stated)
-    inventory = source.inventory
+    inventory = take_inventory(model)
+    edited = first_edit(model, inventory)
+    rewrite(inventory)
     quantities, uncertainty = _uncertainty(inventory.randoms, bind)
     reader = TermsReader([item.data for item in inventory.variables], quantities)
     problem, objective = _as_written(inventory, reader, uncertainty)
@@ -75,12 +86,16 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
     composed = bool(problem.objective.holds(composer.stands_in)[0])
     problem, epigraphs = with_epigraphs(composer.composed(objective), reader.stand_ins)
     check_structure(problem, inventory, has_criterion=composed or bool(mark_of(objective.data)))
-    notes = [*readings(problem, inventory), *readings_of_prices(inventory)]
-    notes_if_pessimistic = tuple(readings_if_pessimistic(problem))
+    notes = [*composer.notes, *readings(problem, inventory), *readings_of_prices(inventory)]
+    notes_if_pessimistic = tuple(readings_if_pessimistic(problem, inventory))
+    not_tolerant = why_not_tolerant(problem, epigraphs)
     problem = replace(problem, not_pessimistic=why_not_pessimistic(problem, inventory, epigraphs))
     problem, game = as_equilibrium(problem)
     problem = _with_cases_made_linear(problem, epigraphs, reader)
-    problem = _with_replies_apart(problem, composer.stands_in, inventory)
+    unused = np.setdiff1d(
+        len(inventory.variables) + np.arange(len(reader.stand_ins)), epigraphs.column
+    )
+    problem = _with_replies_apart(problem, unused, inventory)
     check_priced_followers(problem)
 
     if not composed:
@@ -91,7 +106,9 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
             f"'{edited}' has changed since the model was built, so its own shortcuts are not used"
         )
     variables = [item for item in inventory.variables if not item.place.reply]
-    return Compiled(problem, source, variables, (*game, *notes), notes_if_pessimistic)
+    return Compiled(
+        problem, inventory, variables, (*game, *notes), notes_if_pessimistic, not_tolerant
+    )
 
 
 def _with_cases_made_linear(problem: Problem, epigraphs: Epigraphs, reader: TermsReader) -> Problem:
@@ -144,18 +161,18 @@ def _with_stand_ins(columns: Columns, inventory: Inventory, reader: TermsReader)
     return columns.changed(owner=owner, recourse=recourse)
 
 
-def _with_replies_apart(problem: Problem, unused: Bools, inventory: Inventory) -> Problem:
-    """A reply's own columns come last, so that the problem stands without them."""
+def _with_replies_apart(problem: Problem, unused: Ints, inventory: Inventory) -> Problem:
+    """A reply's own columns come last, so that the problem stands without them. Unused ones go."""
     count, columns = len(problem.followers), problem.columns
-    if not (unused.any() or inventory.replying):
+    if not (len(unused) or inventory.replying):
         return problem
-    unused = np.pad(unused, (0, len(columns) - len(unused)))
-    own = (columns.owner < count) & ~unused
-    order = np.append(np.flatnonzero(own), np.flatnonzero(columns.owner >= count))
+    kept = ~np.isin(np.arange(len(columns)), unused)
+    own, replied = kept & (columns.owner < count), kept & (columns.owner >= count)
+    order = np.append(np.flatnonzero(own), np.flatnonzero(replied))
     place: Ints = np.full(len(columns), NONE)
     place[order] = np.arange(len(order))
     rows, costs = problem.rows.renumbered(place), problem.followers.objective.renumbered(place)
-    added, replying = columns.take(columns.owner >= count), rows.take(rows.owner >= count)
+    added, replying = columns.take(replied), rows.take(rows.owner >= count)
     replies = Replies(
         np.isin(np.arange(count), list(inventory.replying)),
         added.changed(owner=added.owner - count),

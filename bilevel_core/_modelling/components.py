@@ -5,17 +5,21 @@ cloning and printing all work as they do in Pyomo.
 """
 
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Literal, get_args
 
 import pyomo.environ as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 
 from bilevel_core._errors import InputError, unknown_name
 from bilevel_core._form.criterion import CriterionName
 from bilevel_core._form.problem import Evaluator, Semantics
+from bilevel_core._modelling.distributions import kept_intact
 from bilevel_core._modelling.follower_block import IndexedFollower, ScalarFollower
+from bilevel_core._modelling.measure_objective import MeasureObjective
 
 _MARK = "_bilevel_mark"
 
@@ -27,13 +31,6 @@ class BlockMark:
     level: Any = 1.0
     joint: bool = True
     variables: Any = None
-
-
-@dataclass(frozen=True)
-class RewrittenMark:
-    """On a block that stands for another component, under that one's name."""
-
-    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ def mark_of(component: Any) -> Any:
     return vars(component.parent_component()).get(_MARK)
 
 
-def marked(component: Any, mark: object) -> Any:
+def _marked(component: Any, mark: object) -> Any:
     vars(component)[_MARK] = mark
     return component
 
@@ -87,7 +84,7 @@ def _level(name: str, value: Any) -> Any:
 
 
 def _measure(expr: Any, sense: Any, mark: ObjectiveMark) -> Any:
-    objective = marked(pyo.Objective(expr=expr, sense=sense), mark)
+    objective = _marked(MeasureObjective(expr=expr, sense=sense), mark)
     if isinstance(expr, NumericValue | numbers.Number):
         # It can then stand in an expression without being added to a model.
         objective.construct()
@@ -110,10 +107,11 @@ def Follower(
     if semantics is not None and semantics not in get_args(Semantics):
         raise InputError(unknown_name("semantics", semantics, get_args(Semantics)))
     follower = IndexedFollower(*index, **block) if index else ScalarFollower(**block)
-    # A slice or a generator can be read only once.
-    listed = variables is None or callable(variables) or isinstance(variables, dict | pyo.Var)
-    named = variables if listed else list(variables)
-    return marked(follower, BlockMark("follower", semantics, variables=named))
+    # Neither a slice nor a generator survives a copy of the model.
+    named = (
+        list(variables) if isinstance(variables, Iterator | IndexedComponent_slice) else variables
+    )
+    return _marked(follower, BlockMark("follower", semantics, variables=named))
 
 
 def Reply(**block: Any) -> Any:
@@ -121,18 +119,18 @@ def Reply(**block: Any) -> Any:
 
     The `closed-form` method puts these constraints in the place of the follower's own.
     """
-    return marked(pyo.Block(**block), BlockMark("reply"))
+    return _marked(pyo.Block(**block), BlockMark("reply"))
 
 
 def Recourse(*index: Any, **block: Any) -> Any:
     """A block that is decided, and must hold, once the random data is known."""
-    return marked(pyo.Block(*index, **block), BlockMark("recourse"))
+    return _marked(pyo.Block(*index, **block), BlockMark("recourse"))
 
 
 def Chance(*index: Any, level: Any, joint: bool = True, **block: Any) -> Any:
     """A block whose constraints hold with probability `level`: together, or each by itself."""
     mark = BlockMark("chance", level=_level("level", level), joint=joint)
-    return marked(pyo.Block(*index, **block), mark)
+    return _marked(pyo.Block(*index, **block), mark)
 
 
 def Random(
@@ -145,13 +143,15 @@ def Random(
     `data`, a study file gives it. Listed values outside `bounds` are refused, and draws
     outside them are moved onto them.
     """
-    return marked(pyo.Param(*index, mutable=True, within=pyo.Reals), RandomMark(data, bounds))
+    return _marked(
+        pyo.Param(*index, mutable=True, within=pyo.Reals), RandomMark(kept_intact(data), bounds)
+    )
 
 
 def Dual(constraint: Any, **var: Any) -> Any:
     """A variable that equals a follower's shadow price of a constraint, indexed like it."""
     index = [constraint.index_set()] if constraint.is_indexed() else []
-    return marked(pyo.Var(*index, **var), DualMark(constraint))
+    return _marked(pyo.Var(*index, **var), DualMark(constraint))
 
 
 def Quantile(

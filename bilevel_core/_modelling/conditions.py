@@ -39,7 +39,7 @@ def boxes_of(problem: Problem) -> Boxes:
     rows = problem.rows.take(
         (problem.rows.chance == NONE) & (problem.rows.owner < len(problem.followers))
     )
-    quantities = supports(problem.uncertainty)
+    quantities = _supports(problem.uncertainty)
     # A random quantity is one more column, where it does not make a product of three.
     terms = rows.terms
     unknown = (terms.factor >= len(quantities)) | ((terms.factor != NONE) & (terms.second != NONE))
@@ -57,7 +57,14 @@ def boxes_of(problem: Problem) -> Boxes:
     return Boxes(feasible.take(own), theirs.take(own))
 
 
-def supports(uncertainty: Uncertainty | None) -> Columns:
+def factor_ranges(problem: Problem) -> Floats:
+    """Their least values, then their greatest. Nothing is known of a formula's."""
+    known = _supports(problem.uncertainty)
+    unknown = np.tile([[-np.inf], [np.inf]], len(problem.formulas))
+    return np.hstack([[known.lower, known.upper], unknown])
+
+
+def _supports(uncertainty: Uncertainty | None) -> Columns:
     if uncertainty is None:
         return Columns.of([])
     ends = np.empty((len(uncertainty.names), 2))

@@ -1,13 +1,10 @@
 """Walking a Pyomo model to find each component and the level and stage that it stands in."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae, gdp, network
-from pyomo.core.base.component import ComponentBase
 
 from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import NONE
@@ -15,11 +12,12 @@ from bilevel_core._form.criterion import ChanceConstraint
 from bilevel_core._modelling.components import (
     BlockMark,
     RandomMark,
-    RewrittenMark,
     mark_of,
     number_of,
     probability_of,
 )
+from bilevel_core._modelling.ownership import hand_over
+from bilevel_core._modelling.places import Item, Place
 
 _PASSIVE = (
     *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.BuildAction, pyo.BuildCheck),
@@ -27,31 +25,6 @@ _PASSIVE = (
 )
 _READ = (pyo.Block, gdp.Disjunct, pyo.Var, pyo.Constraint, pyo.Objective)
 _MULTIPLIER_SUFFIX = "multiplier_bound"
-
-
-@dataclass(frozen=True)
-class Place:
-    follower: int = NONE
-    recourse: bool = False
-    reply: bool = False
-    chance: int = NONE
-    level_of_each: float | None = None
-    """Set inside a Chance block whose constraints count one by one."""
-    when: Any = field(default=None, compare=False)
-    """Inside a Disjunct, its binary."""
-    rewritten: str | None = None
-    """The name of the component that this is a part of the linear form of."""
-    hidden: bool = False
-
-    @property
-    def in_chance(self) -> bool:
-        return self.chance != NONE or self.level_of_each is not None
-
-
-class Item(NamedTuple):
-    name: str
-    data: Any
-    place: Place
 
 
 @dataclass
@@ -67,6 +40,10 @@ class Inventory:
     """What must be rewritten, or else refused."""
     borrowed: list[Item] = field(default_factory=list)
     """References, inside a follower, to variables that are declared elsewhere."""
+    booleans: dict[int, list[Any]] = field(default_factory=dict)
+    """By the id of the binary that stands for them."""
+    copies: list[Any] = field(default_factory=list)
+    """The blocks of what was rewritten, which their parts hold only weakly."""
     replying: set[int] = field(default_factory=set)
     chances: list[ChanceConstraint] = field(default_factory=list)
     multiplier_bounds: dict[int, float] = field(default_factory=dict)
@@ -103,34 +80,10 @@ class Inventory:
                     self.borrowed.append(item)
                 self._add(kind, item)
 
-    def hand_over_variables(self) -> None:
-        """A variable that a follower names is as if it were declared there."""
-        position = {id(item.data): index for index, item in enumerate(self.variables)}
-        for index, follower in enumerate(self.followers):
-            for named in _named_by(follower):
-                logical = named.ctype is pyo.BooleanVar
-                if (variable := named.get_associated_binary() if logical else named) is None:
-                    continue  # it gets one when the model is rewritten
-                if id(variable) not in position:
-                    raise InputError(
-                        f"the follower '{follower.name}' names '{variable.name}', which is no "
-                        "variable in an active block of the model"
-                    )
-                item = self.variables[position[id(variable)]]
-                self._check_free(item, index)
-                place = replace(item.place, follower=index, recourse=follower.place.recourse)
-                self.variables[position[id(variable)]] = item._replace(place=place)
-
-    def _check_free(self, variable: Item, index: int) -> None:
-        follower, owner = self.followers[index], variable.place.follower
-        start = f"the follower '{follower.name}' names '{variable.name}', which"
-        if owner not in (NONE, index):
-            raise InputError(
-                f"{start} belongs to '{self.followers[owner].name}'; each variable has one owner, "
-                "so indexed followers need `variables` as a dict or a rule"
-            )
-        if variable.place.recourse and not follower.place.recourse:
-            raise InputError(f"{start} is decided later, in a Recourse block")
+    def add_rewritten(self, block: Any, name: str, place: Place) -> None:
+        """Adds a block outside the model, which stands for the component of this name and place."""
+        self.copies.append(block)
+        self.walk(block, f"{name}.", replace(place, rewritten=place.rewritten or name, hidden=True))
 
     def _add(self, kind: type, item: Item) -> None:
         if id(item.data) in self._seen or (kind is not pyo.Var and not item.data.active):
@@ -140,9 +93,7 @@ class Inventory:
         if kind not in _READ:
             self.others.append(item)
         elif kind is pyo.Block:
-            inside = self._inside(item)
-            named = inside.rewritten if inside.rewritten != place.rewritten else item.name
-            self.walk(item.data, f"{named}.", inside)
+            self.walk(item.data, f"{item.name}.", self._inside(item))
         elif kind is gdp.Disjunct:
             self.disjuncts.append(item)
             binary = item.data.binary_indicator_var
@@ -164,8 +115,6 @@ class Inventory:
 
     def _inside(self, block: Item) -> Place:
         mark, place = mark_of(block.data), block.place
-        if isinstance(mark, RewrittenMark):
-            return replace(place, rewritten=place.rewritten or mark.name or block.name, hidden=True)
         if isinstance(block.data.parent_component(), pyo.Piecewise):
             # The other forms' variables have always been part of a decision.
             weighted = block.data.component("SOS2_y") is not None
@@ -211,24 +160,6 @@ class Inventory:
                 self.multiplier_bounds[id(data)] = bound
 
 
-def _named_by(follower: Item) -> Iterator[Any]:
-    named, key = mark_of(follower.data).variables, follower.data.index()
-    if isinstance(named, dict):
-        named = named.get(key)
-    elif callable(named) and not isinstance(named, ComponentBase) and not np.iterable(named):
-        named = named(
-            follower.data, *(key if isinstance(key, tuple) else [key] * (key is not None))
-        )
-    pending = [] if named is None else [named]
-    while pending:
-        if isinstance(entry := pending.pop(), ComponentBase):
-            yield from entry.values() if entry.is_indexed() else [entry]
-        elif isinstance(entry, str) or not np.iterable(entry):
-            raise InputError(f"the `variables` of '{follower.name}' hold {entry!r}, no variable")
-        else:
-            pending += entry
-
-
 def member_name(name: str, key: Any) -> str:
     """Like Pyomo's name, but with the user's text unquoted."""
     if key is None:
@@ -242,5 +173,5 @@ def take_inventory(model: Any) -> Inventory:
     inventory = Inventory()
     inventory.walk(model, "", Place())
     inventory.follow_references()
-    inventory.hand_over_variables()
+    hand_over(inventory.followers, inventory.variables, inventory.others)
     return inventory

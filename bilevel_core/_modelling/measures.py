@@ -18,7 +18,7 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._form.tables import Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._modelling.components import mark_of, probability_of
-from bilevel_core._modelling.inventory import Item
+from bilevel_core._modelling.places import Item
 from bilevel_core._modelling.polynomials import StandIn
 from bilevel_core._tolerances import SHORT_ROUND_OFF
 
@@ -86,6 +86,7 @@ class Composer:
     def __init__(self, problem: Problem, stand_ins: list[StandIn]) -> None:
         self._problem, first = problem, len(problem.columns) - len(stand_ins)
         self._measures = {first + k: one for k, one in enumerate(stand_ins) if one.is_measure}
+        self.notes: list[str] = []
         self.stands_in = np.isin(np.arange(len(problem.columns)), list(self._measures))
         for one in stand_ins:
             if one.is_measure and one.user.place.follower != NONE:
@@ -188,6 +189,11 @@ class Composer:
                 f"'{total.name}' gains as {_label(measure)} gets worse, and risk cannot be sought. "
                 f"That measure takes {bad} values for the bad ones; if they are the good ones, "
                 f"give it sense=pyo.{sense}"
+            )
+        if sought and minimised and criterion.name == "expectation":
+            self.notes.append(
+                f"'{total.name}' keeps {_label(measure)} low, although its own `sense` is to "
+                "maximise: inside an expression, a mean has no sense of its own"
             )
         total.parts.append(_Part(criterion, loss))
 

@@ -17,7 +17,9 @@ from bilevel_core._modelling.measures import multiple
 def why_not_pessimistic(problem: Problem, inventory: Inventory, epigraphs: Epigraphs) -> str | None:
     columns, rows = problem.columns, problem.rows
     added = np.zeros(len(columns), bool)
-    added[: len(inventory.variables)] = [bool(one.place.rewritten) for one in inventory.variables]
+    added[: len(inventory.variables)] = [
+        place.hidden and place.rewritten is not None for _, _, place in inventory.variables
+    ]
     replied = columns.followed | np.isin(np.arange(len(columns)), rows.dual)
     coupling = (rows.owner == NONE) & rows.terms.holds(replied)
     described = rows.terms.holds(added & ~replied) | lookup(added, rows.switch, False)
@@ -42,8 +44,8 @@ def _why_no_values(
     totals = measures.losses.summed_into(measures.total, len(measures.allowance))
     aims = Terms.stack([totals, rows.terms.take(stated)])
     aims = (aims + problem.objective.summed_into(0, aims.count)).merged()
-    lines = aims.where(aims.touching(values | replied))
-    lines = lines.where(np.bincount(lines.row, minlength=aims.count)[lines.row] > 1)
+    factors = sum(lookup(values | replied, index, False) * 1 for index in (aims.first, aims.second))
+    lines = aims.where(np.bincount(aims.row, factors, aims.count)[aims.row] > 1)
     shared = np.isin(epigraphs.column, [lines.first, lines.second])
     for value in epigraphs.column[dependent & (shared | epigraphs.binds)][:1]:
         return (

@@ -18,7 +18,7 @@ from bilevel_core._form.arrays import NONE
 from bilevel_core._form.factors import OPERATIONS, Formula
 from bilevel_core._form.terms import Terms
 from bilevel_core._modelling.components import mark_of
-from bilevel_core._modelling.inventory import Item, Place
+from bilevel_core._modelling.places import Item, Place
 
 _Key = tuple[int, int, int]
 _Polynomial = defaultdict[_Key, float]

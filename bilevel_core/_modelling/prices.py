@@ -8,7 +8,8 @@ from pyomo.core.expr.visitor import identify_variables
 from bilevel_core._errors import listed
 from bilevel_core._form.arrays import NONE
 from bilevel_core._modelling.components import DualMark, mark_of
-from bilevel_core._modelling.inventory import Inventory, Item
+from bilevel_core._modelling.inventory import Inventory
+from bilevel_core._modelling.places import Item
 from bilevel_core._modelling.tables import priced_by
 
 

@@ -13,6 +13,7 @@ from bilevel_core._errors import InputError, unknown_name
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.distributions import Discrete, Marginal, Normal, Univariate
 from bilevel_core._modelling.components import number_of
+from bilevel_core._modelling.distributions import Intact, is_a
 
 PROBABILITY = "probability"
 
@@ -119,10 +120,11 @@ def marginal_of(name: str, data: Any) -> Marginal:
     """The law of one quantity."""
     if isinstance(data, Marginal):
         return data
+    data = data.distribution if isinstance(data, Intact) else data
     if isinstance(data, numbers.Real | NumericValue) and not isinstance(data, bool):
         constant = number_of(f"the data of '{name}'", data)
         return Marginal(Discrete.equally_likely(_vector(f"'{name}'", [constant])[:, None]))
-    inverse_cdf = getattr(data, "ppf", None) or getattr(data, "icdf", None)
+    inverse_cdf = Intact(data) if hasattr(data, "icdf") else getattr(data, "ppf", None)
     if inverse_cdf is None:
         raise InputError(
             f"the data of '{name}' must be a number, a frozen scipy distribution or a column "
@@ -141,7 +143,7 @@ def marginal_of(name: str, data: Any) -> Marginal:
     if hasattr(family, "xk"):
         shift = data.support()[0] - family.xk[0]
         return Marginal(weighted((family.xk + shift).astype(float)[:, None], family.pk, name))
-    if (hasattr(family, "ppf") and hasattr(family, "pmf")) or _is_a(data, "DiscreteDistribution"):
+    if (hasattr(family, "ppf") and hasattr(family, "pmf")) or is_a(data, "DiscreteDistribution"):
         low, high = data.support()
         if high - low < _LARGEST_LISTED_SUPPORT:
             support = np.arange(low, high + 1, dtype=float)
@@ -149,16 +151,11 @@ def marginal_of(name: str, data: Any) -> Marginal:
     return Marginal(Univariate(inverse_cdf))
 
 
-def _is_a(data: Any, kind: str) -> bool:
-    """scipy does not export the base classes of its new-style distributions."""
-    return any(base.__name__ == kind for base in type(data).__mro__)
-
-
 def _is_normal(data: Any) -> bool:
     """Of the old style or of the new, in which  2 * Normal() + 3  is one too."""
-    while _is_a(data, "ShiftedScaledDistribution"):
+    while is_a(data, "ShiftedScaledDistribution"):
         data = data._dist
-    return getattr(getattr(data, "dist", data), "name", None) == "norm" or _is_a(data, "Normal")
+    return getattr(getattr(data, "dist", data), "name", None) == "norm" or is_a(data, "Normal")
 
 
 def marginals_of(names: Sequence[str], keys: Sequence[Any], data: Any) -> list[Marginal]:

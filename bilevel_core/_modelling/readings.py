@@ -89,11 +89,13 @@ def _of_random_data(problem: Problem, inventory: Inventory) -> Iterator[str]:
         )
 
 
-def readings_if_pessimistic(problem: Problem) -> Iterator[str]:
+def readings_if_pessimistic(problem: Problem, inventory: Inventory) -> Iterator[str]:
     columns, rows = problem.columns, problem.rows
     leaders = ~columns.followed & ~columns.integer & (columns.lower < columns.upper)
     leaders[rows.dual[rows.dual != NONE]] = False
-    defining = (rows.owner == NONE) & (rows.lower == rows.upper) & rows.terms.holds(leaders)
+    curves = [item.name for item in inventory.constraints if item.place.rewritten]
+    defining = (rows.lower == rows.upper) | np.isin(rows.names, curves)
+    defining &= (rows.owner == NONE) & rows.terms.holds(leaders)
     if len(names := rows.names[defining & rows.terms.holds(columns.followed)]):
         yield (
             f"{listed(names)} must hold for every optimal reply with the leader's variables fixed "

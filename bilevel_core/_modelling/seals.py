@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
 from bilevel_core._modelling.components import mark_of
-from bilevel_core._modelling.inventory import Inventory, Place, take_inventory
+from bilevel_core._modelling.inventory import Inventory, take_inventory
+from bilevel_core._modelling.places import Place
 
 _SEAL = "_bilevel_seal"
 

@@ -23,7 +23,11 @@ def check_structure(problem: Problem, inventory: Inventory, has_criterion: bool)
 
 def _check_owners(problem: Problem, inventory: Inventory) -> None:
     columns, rows, followers = problem.columns, problem.rows, problem.followers
-    owners = columns.owner[: len(inventory.variables)]
+    # Binaries that were added for it are no choice of its own, unless it pays for them.
+    added = [item.place.hidden or item.place.rewritten is not None for item in inventory.variables]
+    costs = followers.objective
+    paid = np.isin(np.arange(len(added)), [costs.first, costs.second])
+    owners = columns.owner[: len(added)][~np.array(added, bool) | paid]
     if (found := _first(~np.isin(np.arange(len(followers)), owners))) is not None:
         own = [rows.terms.take(rows.owner == found), followers.objective.take(np.array([found]))]
         held = columns.names[Terms.stack(own[::-1]).first.clip(min=0)][:1]

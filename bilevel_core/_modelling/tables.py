@@ -11,7 +11,8 @@ from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import LARGEST, NONE
 from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._modelling.components import DualMark, mark_of, number_of
-from bilevel_core._modelling.inventory import Inventory, Item
+from bilevel_core._modelling.inventory import Inventory
+from bilevel_core._modelling.places import Item
 from bilevel_core._modelling.polynomials import TermsReader
 from bilevel_core._tolerances import FEASIBILITY, ROUND_OFF
 

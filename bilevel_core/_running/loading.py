@@ -11,6 +11,7 @@ from bilevel_core._errors import InputError, listed
 from bilevel_core._files.toml_files import set_dotted
 from bilevel_core._form.criterion import Criterion
 from bilevel_core._form.problem import Problem, criteria_of, with_levels
+from bilevel_core._parallel.locks import pyomo_lock
 from bilevel_core._planning.options import Options, validated
 from bilevel_core._planning.registry import installed
 from bilevel_core._running.run import Describe
@@ -38,6 +39,11 @@ def is_mps(path: Path) -> bool:
 
 def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None) -> Loaded:
     """`source` is a Pyomo model, a Problem, or the path of a study or MPS file."""
+    with pyomo_lock:
+        return _loaded(source, overrides, aux)
+
+
+def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> Loaded:
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     if aux is not None and (path is None or not is_mps(path)):
         raise InputError("an AUX file goes only with an .mps or .mps.gz file")
@@ -46,7 +52,7 @@ def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None)
 
         study = read_study(path, overrides, installed())
         problem = _with_options(study.problem, study.options)
-        notes = study.notes(problem.semantics)
+        notes = study.notes(problem)
         return Loaded(problem, study.options, study.model.describe, None, notes)
 
     settings: dict[str, Any] = {}
@@ -71,7 +77,7 @@ def load(source: Any, overrides: Mapping[str, Any], aux: PathLike | None = None)
         compiled = compile_model(source)
         problem = compiled.problem
     problem = _with_options(problem, options)
-    notes = compiled.notes_under(problem.semantics) if compiled else ()
+    notes = compiled.notes_on(problem) if compiled else ()
     return Loaded(problem, options, None, compiled, notes)
 
 

@@ -21,25 +21,23 @@ def fill_suffixes(compiled: Compiled, values: Floats | None, context: Context) -
 
     Returns notes on what stays empty.
     """
-    source, notes = compiled.source, []
-    imported = [item for item in source.inventory.suffixes if item.data.import_enabled()]
+    inventory, notes = compiled.inventory, []
+    imported = [item for item in inventory.suffixes if item.data.import_enabled()]
     found: dict[str, list[tuple[Any, float]]] = {"dual": [], "rc": []}
     if values is not None and any(item.data.local_name in found for item in imported):
         duals, reduced_costs = _multipliers(compiled.problem, values, context)
         owners = {id(item.data): item.place.follower for item in compiled.variables}
-        for item in source.inventory.constraints:
+        for item in inventory.constraints:
             if item.name in duals and not item.place.hidden:
                 found["dual"].append((item.data, side_of(item, owners) * duals[item.name] + 0.0))
         pairs = zip(compiled.variables, reduced_costs, strict=False)
         found["rc"] = [(item.data, cost + 0.0) for item, cost in pairs if not np.isnan(cost)]
     for name, suffix, _ in imported:
-        (own,) = source.own(suffix)
         if suffix.local_name not in found:
             notes.append(f"the suffix '{name}' stays as it is: only `dual` and `rc` are filled")
             continue
-        own.clear_all_values()
-        for data, value in found[suffix.local_name]:
-            own.update((part, float(value)) for part in source.own(data)[:1])
+        suffix.clear_all_values()
+        suffix.update((data, float(value)) for data, value in found[suffix.local_name])
         if values is not None and _leaves_out(compiled, found["dual"]):
             notes.append(
                 f"the suffix '{name}' holds the duals of continuous, convex followers that reply "
@@ -50,7 +48,7 @@ def fill_suffixes(compiled: Compiled, values: Floats | None, context: Context) -
 
 
 def _leaves_out(compiled: Compiled, filled: list[tuple[Any, float]]) -> bool:
-    stated = [item for item in compiled.source.inventory.constraints if not item.place.reply]
+    stated = [item for item in compiled.inventory.constraints if not item.place.reply]
     return len(filled) < len(stated)
 
 

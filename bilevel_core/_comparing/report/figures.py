@@ -157,7 +157,8 @@ def _losses(rows: Sequence[Row]) -> Plot | None:
             {} if row.result.alpha is None else {f"{row.result.alpha:g}-quantile": losses.quantile}
         )
         if losses.criterion != "quantile":
-            marks["CVaR" if losses.criterion == "cvar" else "mean"] = losses.objective
+            label = {"cvar": "CVaR", "expectation": "mean"}.get(losses.criterion, "objective")
+            marks[label] = losses.objective
         finite = {name: value for name, value in marks.items() if value is not None}
         room = 0.97 - 0.12 * len(finite)
         axes.set_ylim(0, axes.get_ylim()[1] / room)

@@ -59,7 +59,7 @@ class Parts:
     def suspect_bounds(self) -> Bools:
         """Beside a follower's replies, bounds are dear to test and say little, but a price's."""
         columns, suspects = self.whole.columns, self.in_use & (self.prices | ~self.followers.any())
-        finite = np.isfinite(np.append(columns.lower, columns.upper))
+        finite = np.isfinite(np.append(columns.lower, columns.upper)) & ~np.tile(columns.hidden, 2)
         return np.asarray(self.bounds & np.tile(suspects, 2) & finite)
 
     @property

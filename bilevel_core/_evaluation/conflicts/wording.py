@@ -29,6 +29,9 @@ def described(parts: Parts, eased_is_feasible: bool) -> str:
             name = problem.followers.label(owners.pop())
             text = f"the follower '{name}' has no feasible reply: {text}"
         text += ", in whole numbers" * (eased_is_feasible and not len(followers))
+    # Their big-Ms and bounds came from the whole model, parts of which may have been dropped.
+    if rows.terms.touching(problem.columns.hidden).any() and not len(followers):
+        text += ", within the ranges that the rest of the model leaves"
     return text + _where(parts) * bool(rows.random.any() or followers.recourse.any())
 
 

@@ -15,6 +15,7 @@ from bilevel_core.plugin import (
     Rows,
     Solution,
     Terms,
+    propagated,
     tolerances,
 )
 from bilevel_plugins.shared.adversaries import (
@@ -26,7 +27,6 @@ from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.kkt.pair_bounds import pair_bounds
 from bilevel_plugins.shared.kkt.strictness import made_strict
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
-from bilevel_plugins.shared.propagation import propagated
 
 _MARGIN = tolerances.EPSILON
 """The least preference that counts, relative to a follower's typical cost."""

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Floats, Ints, Problem, Terms
-from bilevel_plugins.shared.propagation import propagated
+from bilevel_core.plugin import NONE, Floats, Ints, Problem, Terms, propagated
 
 _FEW = 10_000
 _MOST = 2**24

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms, tolerances
-from bilevel_plugins.shared.propagation import propagated
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms, propagated, tolerances
 
 
 @dataclass(frozen=True, eq=False)

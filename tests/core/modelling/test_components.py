@@ -211,9 +211,56 @@ def test_a_pessimist_takes_the_farther_end_of_a_tie(m):
     m.rival.y.setub(6)
     m.loss.expr = abs(m.rival.y - 3) + 0.1 * m.x
     assert optimum(m, semantics="pessimistic") == 3
-    m.loss.expr += m.rival.y
-    with pytest.raises(bl.NotApplicable, match=r"'abs\[1\] in loss' is of a follower's variable"):
-        bl.solve(m, semantics="pessimistic")
+    for loss in (abs(m.rival.y - 3) + m.rival.y, abs(m.rival.y - 3) * m.rival.y):
+        m.loss.expr = loss
+        with pytest.raises(bl.NotApplicable, match=r"'abs\[1\] in loss' is of a follower's var"):
+            bl.solve(m, semantics="pessimistic")
+
+
+@pytest.mark.parametrize("name", ["small abs", "two abs", "range"])
+def test_a_pessimists_rows_hold_for_every_reply(name):
+    for seed in range(4):
+        case = Case(seed, name, "leader")
+        assert agrees(bl.solve(case.model(), semantics="pessimistic"), case.optimum(True)), seed
+
+
+def test_the_bound_on_a_followers_abs_takes_no_share_of_a_price(m):
+    m.rival.y.setub(20)
+    m.rival.cap = pyo.Constraint(expr=m.rival.y <= 10)
+    m.rival.cost.expr = abs(m.rival.y - 2) - 5 * m.rival.y
+    m.price = bl.Dual(m.rival.cap)
+    for sign in (1, -1):
+        m.loss.expr = sign * m.price
+        bl.solve(m)
+        assert m.price.value == pytest.approx(-4)
+
+
+def test_an_abs_of_random_data_counts_in_scenarios_without_a_recourse():
+    m = pyo.ConcreteModel()
+    m.need, m.x = (
+        bl.Random(data=bl.Scenarios({"d": [10, 20, 30, 40]})["d"]),
+        pyo.Var(bounds=(0, 50)),
+    )
+    m.day, m.near = bl.Recourse(), bl.Chance(level=1)
+    m.day.served = pyo.Constraint(expr=m.x >= m.need)
+    m.near.row = pyo.Constraint(expr=abs(m.x - m.need) <= 20)
+    m.cost = bl.Quantile(m.x, alpha=0.5)
+    assert optimum(m) == 20
+    m.limit = pyo.Constraint(expr=bl.Expectation(abs(m.x - m.need)) <= 15)
+    with pytest.raises(bl.InputError, match="'limit' holds an abs of random data"):
+        bl.solve(m)
+
+
+def test_fresh_draws_are_judged_by_the_abs_itself():
+    m = pyo.ConcreteModel()
+    m.d, m.x = bl.Random(data=stats.uniform(0, 10)), pyo.Var(bounds=(4, 9))
+    m.safe = bl.Chance(level=0.5)
+    m.safe.row = pyo.Constraint(expr=m.d + abs(m.x - 5) <= 10)
+    m.limit = pyo.Constraint(expr=bl.Expectation(m.d + abs(m.x - 5)) <= 20)
+    m.cost = pyo.Objective(expr=m.x)
+    fresh = bl.solve(m, samples=50).validation
+    assert fresh["chances"]["safe"]["probability"] == pytest.approx(0.9, abs=0.01)
+    assert fresh["limits"]["limit"]["value"] == pytest.approx(6, abs=0.05)
 
 
 def test_a_pessimist_is_not_told_the_segment_of_a_reply(m):
@@ -321,6 +368,7 @@ def test_a_long_chain_of_expressions(m, named):
             m.stock[day] = stock
             stock = m.stock[day]
     m.room = pyo.Constraint(expr=stock <= 3)
+    m.either = gdp.Disjunction(expr=[[m.x <= 1], [m.x >= 2]])
     assert optimum(m) == 2
 
 
@@ -355,6 +403,9 @@ def test_ports_and_discretised_time(m):
     with pytest.raises(bl.InputError, match=r"'rise.*discretise"):
         bl.solve(m)
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
+    with pytest.raises(bl.InputError, match=r"'pipe'.*expand_arcs"):
+        bl.solve(m)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
     assert optimum(m) == 3.5
 
 
@@ -394,11 +445,12 @@ REFUSED = {
     "'rule' cannot be made linear": lambda m: _with(
         m, b=pyo.BooleanVar()
     ).add_component("rule", pyo.LogicalConstraint(expr=m.b.implies(m.x <= 1))),
-    "c must have exactly two finite bounds": lambda m: _with(
+    "'c' cannot be made linear: .* exactly two finite bounds": lambda m: _with(
         m, c=mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.rival.y))
     ),
     "'safe.either_disjuncts.0.' cannot stand in a Chance block": _in_chance,
     "'case.other' cannot stand inside a Disjunct": _in_disjunct,
+    "'d' cannot be made linear: it has no Disjunct": lambda m: _with(m, d=gdp.Disjunction(expr=[])),
     "the suffix 'sosno' would be ignored": _by_suffix,
 }  # fmt: skip
 

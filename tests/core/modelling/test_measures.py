@@ -49,6 +49,25 @@ def test_mean_plus_cvar_however_it_is_written(form, method):
     assert (result.status, result.objective, result.alpha) == ("optimal", pytest.approx(73), None)
 
 
+def test_a_measure_stays_one_when_it_is_added_to_in_place():
+    m, cost = newsvendor()
+    total = bl.CVaR(cost, alpha=0.75)
+    total *= 1.0
+    total += bl.Expectation(cost)
+    m.blend = pyo.Objective(expr=total)
+    assert bl.solve(m).objective == pytest.approx(73)
+    m.blend.deactivate()
+    m.tail = bl.CVaR(cost, alpha=0.75)
+    m.tail += 2
+    assert bl.solve(m).objective == pytest.approx(42)
+
+
+def test_a_mean_that_is_minimised_against_its_sense_is_noted():
+    m, cost = newsvendor()
+    m.aim = pyo.Objective(expr=bl.Expectation(cost, sense=pyo.maximize))
+    assert "'aim' keeps an Expectation low" in bl.solve(m).notes[0]
+
+
 def test_a_heuristic_takes_a_blend():
     m, cost = newsvendor()
     m.blend = pyo.Objective(expr=bl.Expectation(cost) + bl.CVaR(cost, alpha=0.75))

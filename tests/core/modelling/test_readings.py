@@ -4,6 +4,7 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
+from pyomo import gdp
 from scipy import stats
 
 import bilevel_core as bl
@@ -29,7 +30,9 @@ def notes(model, **options):
     return " ".join(bl.solve(model, **options).notes)
 
 
-@pytest.mark.parametrize("named", [lambda m: [m.y], lambda m: m.y, lambda m: (v for v in [m.y])])
+@pytest.mark.parametrize(
+    "named", [lambda m: [m.y], lambda m: m.y, lambda m: iter([m.y]), lambda m: {"y": m.y}]
+)
 def test_a_follower_names_a_variable_that_is_declared_elsewhere(named):
     m = on_the_model(variables=named)
     for model in (m.clone(), pickle.loads(pickle.dumps(m)), m):
@@ -41,6 +44,10 @@ def test_a_follower_names_a_variable_that_is_declared_elsewhere(named):
 def test_a_follower_without_variables_is_refused():
     with pytest.raises(bl.InputError, match=r"'rival' has no variable.*variables=\[model\.y\]"):
         bl.solve(on_the_model())
+    m = on_the_model()
+    m.rival.either = gdp.Disjunction(expr=[[m.y <= 5], [m.y >= 8]])
+    with pytest.raises(bl.InputError, match="'rival' has no variable"):
+        bl.solve(m)
     with pytest.raises(bl.InputError, match="takes no `fixed`"):
         on_the_model(fixed=lambda m: [m.x])
 
@@ -77,7 +84,9 @@ def test_a_named_variable_replies_in_each_scenario():
     assert bl.solve(m).objective == pytest.approx(2)
 
 
-@pytest.mark.parametrize("named", [lambda m: ["y"], lambda m: [pyo.Param()]])
+@pytest.mark.parametrize(
+    "named", [lambda m: ["y"], lambda m: [pyo.Param()], lambda m: 5, lambda m: 2 * m.y]
+)
 def test_what_is_no_variable_cannot_be_named(named):
     with pytest.raises(bl.InputError, match=r"'rival'.* no variable"):
         bl.solve(on_the_model(variables=named))
@@ -189,9 +198,23 @@ def newsvendor(law, **options):
     return bl.solve(m, samples=50, validation_samples=50, **options)
 
 
-def test_new_style_distributions_are_the_old_ones():
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="scipy 1.16 has added it")
+def test_a_new_style_binomial_is_listed():
     exact = newsvendor(stats.Binomial(n=10, p=0.3))
     assert (exact.basis, exact.objective) == ("exact", stats.binom(10, 0.3).ppf(0.9))
+
+
+@pytest.mark.parametrize("copied", [lambda m: m.clone(), lambda m: pickle.loads(pickle.dumps(m))])
+@pytest.mark.parametrize("truncated", [False, True])
+def test_a_copy_keeps_a_new_style_normals_parameters(copied, truncated):
+    m, law = pyo.ConcreteModel(), stats.Normal(mu=25, sigma=5)
+    m.d = bl.Random(data=stats.truncate(law, 10, 40) if truncated else law)
+    m.x = pyo.Var(bounds=(0, 1))
+    m.cost = bl.Expectation(m.x + m.d)
+    assert bl.solve(copied(m)).validation["objective"] == pytest.approx(25, abs=0.1)
+
+
+def test_new_style_normals_are_the_old_ones():
     laws = (stats.norm(10, 2), stats.Normal(mu=10, sigma=2), 2 * stats.Normal() + 10)
     bounds = [newsvendor(law, method="guaranteeing").bound for law in laws]
     assert bounds == pytest.approx([stats.norm(10, 2).ppf(0.9)] * 3, rel=1e-4)

@@ -17,6 +17,7 @@ from bilevel_core.plugin import (
     Reduction,
     Reformulation,
     Solution,
+    propagated,
     tolerances,
 )
 from bilevel_plugins.quantile.scenario_milp.bounding import searched_box
@@ -31,7 +32,6 @@ from bilevel_plugins.quantile.scenario_milp.size import require_room_to_prune
 from bilevel_plugins.quantile.scenario_milp.strengthening import strengthened, with_floor
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, written_stages
 from bilevel_plugins.shared.decisions import lists_decisions
-from bilevel_plugins.shared.propagation import propagated
 from bilevel_plugins.shared.scenarios.listed import composes_risks, listed_scenarios, why_not_listed
 
 _CLEARANCE = tolerances.CLEARLY_VIOLATED

@@ -16,9 +16,9 @@ from bilevel_core.plugin import (
     Rows,
     Terms,
     expand,
+    propagated,
     tolerances,
 )
-from bilevel_plugins.shared.propagation import propagated
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 from bilevel_plugins.shared.scenarios.probability import ceilings, quantiles
 

@@ -10,9 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Columns, Floats, Ints, Problem, Rows, Terms, quantile
+from bilevel_core.plugin import (
+    NONE,
+    Columns,
+    Floats,
+    Ints,
+    Problem,
+    Rows,
+    Terms,
+    propagated,
+    quantile,
+)
 from bilevel_plugins.quantile.scenario_milp.events import averaged, realised, with_one
-from bilevel_plugins.shared.propagation import propagated
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Discrete, Ints, Problem, Terms, tolerances
-from bilevel_plugins.shared.propagation import propagated
+from bilevel_core.plugin import NONE, Bools, Discrete, Ints, Problem, Terms, propagated, tolerances
 
 _MOST_COMPARISONS = 2e8
 _MOST_ORDERED = 3000

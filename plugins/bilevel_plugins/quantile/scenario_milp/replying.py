@@ -8,8 +8,18 @@ import itertools
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Columns, Context, Floats, Problem, Rows, Terms, expand
-from bilevel_plugins.shared.propagation import propagated
+from bilevel_core.plugin import (
+    NONE,
+    Bools,
+    Columns,
+    Context,
+    Floats,
+    Problem,
+    Rows,
+    Terms,
+    expand,
+    propagated,
+)
 
 _MOST_CORNERED = 4
 

@@ -4,13 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Columns, Context, Floats, Problem, Rows, tolerances
+from bilevel_core.plugin import (
+    NONE,
+    Columns,
+    Context,
+    Floats,
+    Problem,
+    Rows,
+    propagated,
+    tolerances,
+)
 from bilevel_plugins.quantile.scenario_milp.bounding import is_linear, within
 from bilevel_plugins.quantile.scenario_milp.cells import cutoff_of, narrowed
 from bilevel_plugins.quantile.scenario_milp.events import Event
 from bilevel_plugins.quantile.scenario_milp.margins import Margins, Region, by_bounds, by_pairs
 from bilevel_plugins.quantile.scenario_milp.start import LocalSearch
-from bilevel_plugins.shared.propagation import propagated
 from bilevel_plugins.shared.scenarios.probability import quantiles
 
 

@@ -17,6 +17,7 @@ from bilevel_core.plugin import (
     Program,
     Terms,
     is_convex,
+    propagated,
     tolerances,
 )
 from bilevel_plugins.shared.complementarity.values import Values, with_values
@@ -25,7 +26,6 @@ from bilevel_plugins.shared.kkt.slacks import slacked
 from bilevel_plugins.shared.kkt.system import Kkt, kkt_system, why_no_kkt
 from bilevel_plugins.shared.products.linearising import linearised
 from bilevel_plugins.shared.products.switches import by_switches
-from bilevel_plugins.shared.propagation import propagated
 
 ZERO = tolerances.ZERO
 

@@ -18,6 +18,7 @@ from bilevel_core.plugin import (
     Rows,
     Session,
     Terms,
+    propagated,
     tolerances,
 )
 from bilevel_plugins.shared.integer.clock import Clock
@@ -25,7 +26,6 @@ from bilevel_plugins.shared.integer.follower import Follower
 from bilevel_plugins.shared.integer.lattice import column_spacing
 from bilevel_plugins.shared.integer.redundancy import without_implied_rows
 from bilevel_plugins.shared.products.linearising import linearised
-from bilevel_plugins.shared.propagation import propagated
 
 _LP_SAFETY = tolerances.LP_MARGIN
 _PATIENCE = 3

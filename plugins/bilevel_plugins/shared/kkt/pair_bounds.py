@@ -14,11 +14,11 @@ from bilevel_core.plugin import (
     Problem,
     Rows,
     Terms,
+    propagated,
     tolerances,
 )
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.kkt.vertex_bounds import vertex_bounds
-from bilevel_plugins.shared.propagation import propagated
 
 _WORTH_TIGHTENING = 1e4
 _GUESS = 1e4

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints, tolerances
+from bilevel_core.plugin import Bools, Floats, Ints, tightened_box, tolerances
 from bilevel_plugins.shared.parametric.blocks import Part
 from bilevel_plugins.shared.parametric.forms import Span, Unsupported, each, for_all
 from bilevel_plugins.shared.parametric.frames import Frame
 from bilevel_plugins.shared.parametric.pivoting import times
-from bilevel_plugins.shared.propagation import tightened_box
 
 _MOST_POINTS = 50_000
 _BATCH = 250_000

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms, tolerances
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms, tightened_box, tolerances
 from bilevel_plugins.shared.parametric.blocks import Block, Part
 from bilevel_plugins.shared.parametric.convex import marked
 from bilevel_plugins.shared.parametric.forms import Forms, Span, Unsupported, for_all
@@ -14,7 +14,6 @@ from bilevel_plugins.shared.parametric.leader import LeaderPrograms
 from bilevel_plugins.shared.parametric.listing import listed
 from bilevel_plugins.shared.parametric.points import Points, assignments
 from bilevel_plugins.shared.parametric.summands import Known, Planes, Summand
-from bilevel_plugins.shared.propagation import tightened_box
 
 _MOST_RELAXED_WORK, _MOST_DENSE = 3e8, 1_000_000
 _POOL_DECISIONS, _POOL_SCENARIOS, _POOL_SIZE = 8, 200, 300

@@ -12,9 +12,9 @@ from bilevel_core.plugin import (
     Problem,
     Rows,
     Terms,
+    propagated,
 )
 from bilevel_plugins.shared.envelopes import envelope
-from bilevel_plugins.shared.propagation import propagated
 
 _MOST_DIGITS = 20
 """Beyond this, a digit within a solver's tolerance of 0 is worth a whole unit."""

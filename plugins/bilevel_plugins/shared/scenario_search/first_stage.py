@@ -6,8 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import Bools, Context, Floats, Problem, Program, Terms, tolerances
-from bilevel_plugins.shared.propagation import tightened_box
+from bilevel_core.plugin import (
+    Bools,
+    Context,
+    Floats,
+    Problem,
+    Program,
+    Terms,
+    tightened_box,
+    tolerances,
+)
 from bilevel_plugins.shared.scenarios.projection import Projection
 
 RESOLUTION = tolerances.ZERO

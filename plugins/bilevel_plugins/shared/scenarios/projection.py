@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Columns, Context, Floats, Problem, Rows, Terms
-from bilevel_plugins.shared.propagation import propagated
+from bilevel_core.plugin import Columns, Context, Floats, Problem, Rows, Terms, propagated
 
 
 class Projection:
