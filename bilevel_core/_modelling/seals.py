@@ -44,15 +44,19 @@ def first_edit(model: Any, inventory: Inventory) -> str | None:
         if id(data) not in before:
             if data.ctype in (pyo.Param, pyo.Expression) and not mark_of(data):
                 continue
-            if id(data) in own_rows and all(
-                id(v) in first_stage for v in identify_variables(data.expr)
-            ):
+            if id(data) in own_rows and _only_restricts(data.expr, first_stage):
                 continue
             return name
         old = before.pop(id(data))[1]
         if not (_same(old, state) or (id(data) in first_stage and _narrowed(old, state))):
             return name
     return next((name for name, _ in before.values()), None)
+
+
+def _only_restricts(relation: Any, first_stage: set[int]) -> bool:
+    """An abs would add columns, which the model's own second stage does not know."""
+    held = all(id(variable) in first_stage for variable in identify_variables(relation))
+    return held and None not in (pyo.polynomial_degree(side) for side in relation.args)
 
 
 def _parts(model: Any, inventory: Inventory) -> list[tuple[str, Any, tuple[Any, ...]]]:

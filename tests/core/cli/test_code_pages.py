@@ -35,7 +35,7 @@ def run(tmp_path):
 
     def run(page, *arguments, status=0):
         # Our own use of the locale's encoding for a file is reported on standard error.
-        env = {"PYTHONIOENCODING": page, "PYTHONWARNDEFAULTENCODING": "1"}
+        env = {"PYTHONIOENCODING": page, "PYTHONWARNDEFAULTENCODING": "1", "COLUMNS": "200"}
         finished = subprocess.run(
             [sys.executable, "-m", "bilevel_core", *map(str, arguments)],
             capture_output=True,

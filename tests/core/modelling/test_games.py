@@ -59,6 +59,20 @@ def test_the_check_refuses_what_is_no_equilibrium():
     assert checked(problem, Solution(np.array([4.0, 3, 3, 3, 3])), context) is None
 
 
+def test_a_linear_game_is_written_as_one_follower(tmp_path):
+    """Each takes what the other leaves of 4 + x, so every split is an equilibrium."""
+    m = pyo.ConcreteModel()
+    m.x, m.firm = pyo.Var(bounds=(0, 2)), bl.Follower([0, 1])
+    for firm in m.firm.values():
+        firm.y = pyo.Var(bounds=(0, 5))
+    for firm in m.firm.values():
+        firm.room = pyo.Constraint(expr=m.firm[0].y + m.firm[1].y <= 4 + m.x)
+        firm.gain = pyo.Objective(expr=firm.y, sense=pyo.maximize)
+    m.loss = pyo.Objective(expr=3 * m.firm[0].y + m.firm[1].y - 2 * m.x)
+    bl.write_mps(m, tmp_path / "game.mps")
+    assert [bl.solve(one).objective for one in (m, tmp_path / "game.mps")] == pytest.approx([3, 3])
+
+
 def test_a_pessimistic_game_is_declined():
     with pytest.raises(bl.NotApplicable, match=r"'firm\[0\]' and 'firm\[1\]' play a Nash game"):
         bl.solve(cournot(), semantics="pessimistic")

@@ -120,6 +120,7 @@ EDITS = {
     "a bound on a reply": lambda m: first(m.period.carrier, pyo.Var).setub(1e-3),
     "a wider first stage": lambda m: m.fleet.setub(1e6),
     "a fractional fleet": lambda m: setattr(m.fleet, "domain", pyo.NonNegativeReals),
+    "an abs": lambda m: m.add_component("far", pyo.Constraint(expr=abs(m.fleet - 9) >= 2)),
     "a new variable": lambda m: m.add_component("extra", pyo.Var(bounds=(0, 1))),
     "a new recourse row": lambda m: m.period.add_component(
         "cap", pyo.Constraint(expr=m.fleet <= 9)
