@@ -103,7 +103,7 @@ def with_big_ms(
     unbounded = np.bincount(reach.row[endless], minlength=len(rows)) > 0
     for row in np.flatnonzero(unbounded & (rows.owner != NONE))[:1]:
         raise InputError(_what_to_bound(rows, reach.where(endless), int(row), boxes))
-    # The methods for random data take no indicator constraint, however large its M.
+    # With random data even a large M is kept, since scenario-search takes no indicator constraint.
     leaks = most.constant > LARGEST_BIG_M * rows.terms.scale
     kept = unbounded | (leaks & (rows.owner == NONE) & (problem.uncertainty is None))
     most = most.where(~kept[most.row])

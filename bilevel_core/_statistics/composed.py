@@ -17,6 +17,7 @@ from bilevel_core._tolerances import SAME_LOSS
 
 _MOST_TIED_TOGETHER = 2000
 _SECONDS = 30.0
+_TIE_BREAK = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,11 @@ class Draws:
 
 
 def measured_draws(problem: Problem, values: Floats, data: Floats, context: Context) -> Draws:
-    """With the plans that are best for the objective's own loss."""
-    plans = best_recourse(problem.measuring(None), values, data, context).plans
+    """With the plans that are best for the objective's own loss, and among those for the rest."""
+    plain, others = problem.measuring(None), problem.measures.losses
+    ties = others.scaled(_TIE_BREAK * plain.objective.scale / others.scale).summed_into(0, 1)
+    nudged = plain.changed(objective=(plain.objective + ties).merged())
+    plans = best_recourse(nudged, values, data, context).plans
     found = outcomes(problem, values, plans, data, context)
     losses = measured(problem, values, found, data, context)
     least = losses.copy()

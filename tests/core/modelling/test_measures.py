@@ -166,6 +166,15 @@ def test_the_validation_estimates_each_sum():
     assert fresh["optimum_bound"]["bound"] is None
 
 
+def test_the_validation_plans_for_a_limit_where_the_objective_does_not_care():
+    m, _ = newsvendor(stats.uniform(10, 30))
+    m.later.spare = pyo.Var(bounds=(0, 5))
+    m.limit = pyo.Constraint(expr=bl.Expectation(m.later.short - m.later.spare) <= 99)
+    m.cost = bl.Expectation(m.stock + 0.5 * m.later.short)
+    limit = bl.solve(m, samples=20, validation_samples=2000).validation["limits"]["limit"]
+    assert limit["low"] < 25 - 5 < limit["high"]
+
+
 def test_a_decision_that_breaks_a_limit_fails_the_check():
     m, _ = newsvendor()
     m.limit = pyo.Constraint(expr=bl.CVaR(m.later.short, alpha=0.5) <= 10)
