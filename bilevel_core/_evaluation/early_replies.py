@@ -26,11 +26,9 @@ from bilevel_core._tolerances import FEASIBILITY, least_mass
 def early_replies(problem: Problem) -> Bools:
     """The first-stage columns that followers choose, and that the scenarios depend on."""
     columns, rows = problem.columns, problem.rows
-    chosen = columns.followed.copy()
-    chosen[rows.dual[rows.dual != NONE]] = True
     later = Terms.stack([rows.terms.take(rows.random), problem.objective])
     held = np.isin(np.arange(len(columns)), [later.first, later.second])
-    early: Bools = chosen & ~columns.recourse & held
+    early: Bools = problem.replied & ~columns.recourse & held
     return early
 
 

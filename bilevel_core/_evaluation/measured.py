@@ -21,8 +21,7 @@ def measured(
     points[:, columns.recourse] = found.plans
     losses = measures.losses.at(np.nan_to_num(points), problem.factors(data))
     if problem.semantics == "pessimistic":
-        replied = columns.followed | np.isin(np.arange(len(columns)), problem.rows.dual)
-        for index in np.flatnonzero(measures.losses.holds(replied & columns.recourse)):
+        for index in np.flatnonzero(measures.losses.holds(problem.replied & columns.recourse)):
             alone = problem.measuring(int(index))
             losses[:, index] = outcomes(alone, values, found.plans, data, context).losses
     return np.where(np.isposinf(found.losses)[:, None] & measures.planned, np.inf, losses)

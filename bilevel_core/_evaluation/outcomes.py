@@ -73,7 +73,7 @@ def _of_batch(
     losses = np.where(fine, stage.objective.at(points, factors)[:, 0], np.inf)
 
     chances_hold = np.ones((len(data), len(stage.chances)), bool)
-    for chance in range(len(stage.chances) - len(stage.measures)):
+    for chance in range(stage.measures.first):
         own = rows.chance == chance
         # A plan that is infeasible meets no chance constraint on its variables.
         met = holds[:, own].all(axis=1) & (fine | ~rows.terms.holds(recourse)[own].any())

@@ -29,9 +29,14 @@ class Measure(ChanceConstraint):
 
 @dataclass(frozen=True, eq=False)
 class Measures:
-    """A problem's measures, which come last among its chance constraints, and their rows."""
+    """A problem's measures, which come last among its chance constraints, and their rows.
+
+    `first` is where they start among those constraints, and `own` marks their rows among all.
+    """
 
     each: tuple[Measure, ...]
+    first: int
+    own: Bools
     rows: Rows
     columns: Columns
 
@@ -74,5 +79,7 @@ class Measures:
 
 def measures_of(chances: tuple[ChanceConstraint, ...], rows: Rows, columns: Columns) -> Measures:
     each = tuple(chance for chance in chances if isinstance(chance, Measure))
-    own = np.flatnonzero(rows.chance >= len(chances) - len(each))
-    return Measures(each, rows.take(own[np.argsort(rows.chance[own])]), columns)
+    first = len(chances) - len(each)
+    own = rows.chance >= first
+    ordered = np.flatnonzero(own)[np.argsort(rows.chance[own])]
+    return Measures(each, first, own, rows.take(ordered), columns)

@@ -123,9 +123,10 @@ class Problem:
         """
         measures, rows, columns = self.measures, self.rows, self.columns
         if index is None:
-            kept = len(self.chances) - len(measures)
-            plain = replace(self, rows=rows.take(rows.chance < kept), chances=self.chances[:kept])
-            return plain if len(measures) else self
+            if not measures:
+                return self
+            chances = self.chances[: measures.first]
+            return replace(self, rows=rows.take(~measures.own), chances=chances)
         alone = self.changed(
             rows=rows.take(rows.chance == NONE),
             objective=measures.losses.take(np.array([index])),
@@ -157,10 +158,16 @@ class Problem:
         return shown
 
     @property
+    def replied(self) -> Bools:
+        """The columns that followers settle: their own, and their shadow prices."""
+        settled = self.columns.followed
+        settled[self.rows.dual[self.rows.dual != NONE]] = True
+        return settled
+
+    @property
     def decided(self) -> Bools:
         """The shown columns that the leader itself chooses."""
-        chosen = self.shown & ~self.columns.followed
-        chosen[self.rows.dual[self.rows.dual != NONE]] = False
+        chosen: Bools = self.shown & ~self.replied
         return chosen
 
     def decision(self, values: Floats) -> dict[str, float]:

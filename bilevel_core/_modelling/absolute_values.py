@@ -60,8 +60,7 @@ def _by_signs(problem: Problem, column: Ints, arguments: Terms) -> Rows:
     open_side = np.where(lines.value > 0, -rows.lower[lines.row], rows.upper[lines.row]) == np.inf
     plain = open_side & (lines.second == NONE) & (lines.factor == NONE)
     count = np.bincount(lines.row, np.where(plain, 1, np.inf), len(rows))
-    measured = rows.chance >= len(problem.chances) - len(problem.measures)
-    count[(count > _MOST_IN_A_ROW) | measured | (rows.dual != NONE)] = 0
+    count[(count > _MOST_IN_A_ROW) | problem.measures.own | (rows.dual != NONE)] = 0
     parts = [rows.take(count == 0)]
     for size in np.unique(count[count > 0]).astype(int):
         own = rows.take(count == size)

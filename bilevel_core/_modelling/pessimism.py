@@ -20,7 +20,7 @@ def why_not_pessimistic(problem: Problem, inventory: Inventory, epigraphs: Epigr
     added[: len(inventory.variables)] = [
         place.hidden and place.rewritten is not None for _, _, place in inventory.variables
     ]
-    replied = columns.followed | np.isin(np.arange(len(columns)), rows.dual)
+    replied = problem.replied
     coupling = (rows.owner == NONE) & rows.terms.holds(replied)
     described = rows.terms.holds(added & ~replied) | lookup(added, rows.switch, False)
     for row in np.flatnonzero(coupling & described)[:1]:

@@ -90,9 +90,9 @@ def _eased(problem: Problem, draws: Draws, count: int) -> Problem:
     short = measures.totals(draws.least[:count], np.full(count, 1 / count)).clip(min=0)
     short = np.where(np.isfinite(short) & (short > 0), short + measures.allowance / 2, 0.0)
     short[0] = 0
-    first = len(problem.chances) - len(measures)
     by_chance = np.append(
-        np.zeros(first), short[measures.total] / np.bincount(measures.total)[measures.total]
+        np.zeros(measures.first),
+        short[measures.total] / np.bincount(measures.total)[measures.total],
     )
     shares = draws.chances_hold[:count].mean(axis=0)
     chances = tuple(

@@ -32,7 +32,7 @@ def statistical_bound(problem: Problem, context: Context, replications: int) -> 
     if composes_risks(problem) and (quantiles or problem.measures.total.any()):
         context.note("replications give no bound under a risk limit, or for a sum with a quantile")
         return _entry(None, replications, context)
-    if by_quantile or len(problem.chances) > len(problem.measures):
+    if by_quantile or problem.measuring(None).chances:
         # Few replications need a greater θ, for even the least of them to be a bound.
         miss = min(0.5, 0.999 * risk ** (1 / replications)) if by_quantile else _CHANCES_RISK
         eased = _eased(problem, miss / (by_quantile + len(problem.chances)), context)

@@ -13,8 +13,9 @@ def described(parts: Parts, eased_is_feasible: bool) -> str:
     """The parts are eased by dropping their followers' optimality, or else their whole numbers."""
     problem, rows = parts.whole, parts.whole.rows.take(parts.suspect_rows)
     followers, conflict = problem.followers.take(parts.followers), _conflict(parts)
-    replies = problem.columns.followed | parts.prices
-    coupled = rows.terms.holds(replies)[rows.owner == NONE].any() or parts.suspect_bounds.any()
+    coupled = (
+        rows.terms.holds(problem.replied)[rows.owner == NONE].any() or parts.suspect_bounds.any()
+    )
     if len(followers) and not coupled:
         text = f"the follower {listed(followers.names)} has no optimal reply"
         text += ", since its objective is unbounded" * eased_is_feasible

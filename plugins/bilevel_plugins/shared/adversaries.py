@@ -12,7 +12,7 @@ def why_no_adversaries(problem: Problem) -> str | None:
     if (rows.dual != NONE).any():
         return "the worst of a follower's shadow prices is not supported"
     coupling = (rows.owner == NONE) & rows.terms.holds(columns.followed)
-    for row in np.flatnonzero(coupling & (rows.chance != NONE) & ~_measured(problem))[:1]:
+    for row in np.flatnonzero(coupling & (rows.chance != NONE) & ~problem.measures.own)[:1]:
         return f"the chance constraint '{rows.label(row)}' holds a follower's variables"
     aims = Terms.stack([rows.terms.take(coupling), problem.objective])
     first, second = (np.append(columns.owner, NONE)[side] for side in (aims.first, aims.second))
@@ -85,7 +85,7 @@ def with_adversaries(problem: Problem, optimality: Rows) -> Problem:
     return problem.changed(
         columns=columns + new_columns,
         # A measure has one row, which the guarded one replaces.
-        rows=rows.take(~(_measured(problem) & rows.terms.holds(columns.followed)))
+        rows=rows.take(~(problem.measures.own & rows.terms.holds(columns.followed)))
         + new_rows
         + guarded.with_terms(worst.take(~is_objective))
         + no_better.changed(recourse=followers.recourse[copied]).take(linear),
@@ -93,10 +93,6 @@ def with_adversaries(problem: Problem, optimality: Rows) -> Problem:
         objective=worst.take(is_objective),
         semantics="optimistic",
     )
-
-
-def _measured(problem: Problem) -> Bools:
-    return np.asarray(problem.rows.chance >= len(problem.chances) - len(problem.measures))
 
 
 def _members(owner: Ints, copied: Ints) -> tuple[Ints, Ints]:

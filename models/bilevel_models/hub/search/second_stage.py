@@ -39,9 +39,7 @@ class HubStage(SecondStage):
         self._demand, self._loads = demand, self._rates.trainloads(demand)
         self._solver = Solver(self._rates, problem.semantics)
         self._criterion, self._probabilities = problem.criterion, problem.scenarios.probabilities
-        self._is_quantile = problem.criterion.name == "quantile" or (
-            problem.criterion.name == "cvar" and problem.criterion.alpha == 1
-        )
+        self._is_quantile = problem.criterion.is_quantile
         self._last: tuple[bytes, Box, Setting | None] | None = None
         self._declared = problem.columns.take(~problem.columns.recourse)
         tariffs = problem.columns.take(problem.decided & ~problem.columns.integer)

@@ -74,8 +74,7 @@ class Derived(Explorer):
     def _is_exact(self, chain: Chain) -> bool:
         """Whether the bound at a decision is its objective, but for ties and tolerances."""
         tables, problem = self._cache.tables(chain), self._problem
-        own = problem.columns.recourse & ~problem.columns.followed
-        if problem.measures and (own & ~np.isin(np.arange(len(own)), problem.rows.dual)).any():
+        if problem.measures and (problem.columns.recourse & ~problem.replied).any():
             return False  # the leader's plans may have to trade one measure against another
         return self._relaxed is problem and all(table.complete for table in tables)
 

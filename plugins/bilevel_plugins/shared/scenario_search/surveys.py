@@ -51,8 +51,9 @@ class BoxView:
         self._steepness = np.abs(planes.slopes)
         reach = self._radius @ self._steepness
         self.lows, self._highs = planes.middle - reach, planes.middle + reach
-        for where, doubt in planes.doubts:
-            self._highs += np.bincount(where, doubt.sum(axis=0), len(self._highs))
+        if self._radius.any():  # a single decision needs only the lows
+            for where, doubt in planes.doubts:
+                self._highs += np.bincount(where, doubt.sum(axis=0), len(self._highs))
 
     @property
     def least(self) -> float:

@@ -112,7 +112,7 @@ class Valuer:
         reached = measures.losses.at(points, problem.factors(self._data))
         if problem.semantics == "pessimistic":
             # A measure's worst reply is known only for its own plan.
-            replied = columns.followed | np.isin(np.arange(len(columns)), problem.rows.dual)
+            replied = problem.replied
             own = ~replied[columns.recourse]
             for index in np.flatnonzero(measures.losses.holds(replied & columns.recourse)):
                 same = np.isclose(plans[:, own], bests[index].plans[:, own], tolerances.ZERO, 0)

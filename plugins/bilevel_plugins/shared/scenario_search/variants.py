@@ -9,9 +9,7 @@ from bilevel_core.plugin import NONE, Bools, Followers, Problem, Rows, Terms
 
 def replied_early(problem: Problem) -> Bools:
     """The first-stage columns that followers choose: their replies and their shadow prices."""
-    columns, duals = problem.columns, problem.rows.dual
-    chosen = columns.followed | np.isin(np.arange(len(columns)), duals)
-    return np.asarray(chosen & ~columns.recourse)
+    return np.asarray(problem.replied & ~problem.columns.recourse)
 
 
 def replying_late(problem: Problem) -> Problem:
