@@ -52,6 +52,8 @@ TIE: Final = 1e-7
 """Relative to a continuous price that a convex follower pays: less is no preference."""
 VALUE_TIE: Final = 1e-9
 """The same for any other follower, whose replies are compared by their values."""
+REPLY_GAP: Final = 1e-6
+"""Relative to the terms of its objective: how near its bound a curved follower's reply is."""
 ACTIVE: Final = 1e-5
 """A row or bound with a multiplier is taken to bind if it is this near, relatively."""
 EPSILON: Final = 1e-5

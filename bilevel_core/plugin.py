@@ -2,17 +2,20 @@
 
 from typing import Any
 
+from bilevel_core import _symbolic as symbolic
 from bilevel_core import _tolerances as tolerances
 from bilevel_core._evaluation.check import checked
-from bilevel_core._evaluation.completion import completed
+from bilevel_core._evaluation.completion import completed, responses
 from bilevel_core._evaluation.feasibility import rows_hold
 from bilevel_core._evaluation.losses import scenario_losses
 from bilevel_core._evaluation.recourse import best_recourse
 from bilevel_core._files.tables import Table, read_table
 from bilevel_core._form.arrays import NONE, Bools, Floats, Ints
 from bilevel_core._form.criterion import quantile
+from bilevel_core._form.curvature import curved_followers
 from bilevel_core._form.distributions import Discrete, Marginal
 from bilevel_core._form.expansion import expand
+from bilevel_core._form.functions import Functions
 from bilevel_core._form.monotonicity import favourable_scenarios, why_not_monotone
 from bilevel_core._form.problem import Problem, Semantics
 from bilevel_core._form.program import Program, Solution, hessian, is_convex
@@ -40,6 +43,7 @@ __all__ = [
     "Discrete",
     "Floats",
     "Followers",
+    "Functions",
     "Goal",
     "Ints",
     "Marginal",
@@ -63,6 +67,7 @@ __all__ = [
     "checked",
     "compile_model",
     "completed",
+    "curved_followers",
     "expand",
     "favourable_scenarios",
     "hessian",
@@ -74,9 +79,11 @@ __all__ = [
     "pyomo_lock",
     "quantile",
     "read_table",
+    "responses",
     "rows_hold",
     "scenario_losses",
     "sure_successes",
+    "symbolic",
     "tightened_box",
     "tolerances",
     "why_not_monotone",

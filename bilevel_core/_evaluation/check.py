@@ -21,7 +21,7 @@ from bilevel_core._evaluation.plans import planned, same_loss, with_best_plans
 from bilevel_core._evaluation.recourse import steerable
 from bilevel_core._evaluation.semantics import careful, settle
 from bilevel_core._evaluation.stages import SOLVER_BATCH, first_stage
-from bilevel_core._form.arrays import NONE, Floats
+from bilevel_core._form.arrays import Floats
 from bilevel_core._form.criterion import quantile
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.monotonicity import (
@@ -103,24 +103,24 @@ def check_first_stage(problem: Problem, solution: Solution, context: Context) ->
 
 def _first_stage_settled(problem: Problem, values: Floats, context: Context) -> Floats:
     columns, certain = problem.columns, problem.uncertainty is None
-    values = tidied(columns, values)
-    given = ~columns.recourse & ~columns.followed
+    values = problem.filled(tidied(columns, values))
+    given = ~columns.recourse & ~problem.depending_on(columns.followed)
     if problem.semantics == "pessimistic":
-        given[problem.rows.dual[problem.rows.dual != NONE]] = False
+        given &= ~problem.depending_on(problem.replied)
     _require(problem, ~columns_hold(columns, values) & given)
     stage = problem if certain else first_stage(problem)
     if len(stage.followers):
         known = np.where(columns.recourse, 0.0, values)
         settled = settle(stage, known, stage.objective, context, keep_given=not certain)
         if settled.failures:
-            own = stage.rows.take(~stage.rows.terms.holds(columns.followed))
+            own = stage.rows.take(~stage.rows.terms.holds(problem.depending_on(columns.followed)))
             _require_rows(replace(stage, rows=own), known)
             raise (Endless if settled.endless else CheckFailed)(settled.failures[0])
         if settled.unfinished:
             context._record.remarks.append(
                 "the reply is optimal, but the time ran out before it was proven the leader's best"
             )
-        values = np.where(columns.recourse, values, tidied(columns, settled.point))
+        values = np.where(columns.recourse, values, problem.filled(tidied(columns, settled.point)))
     _require(problem, ~columns_hold(columns, values) & ~columns.recourse)
     _require_rows(stage, values)
     return values
@@ -133,8 +133,9 @@ def _require_rows(problem: Problem, values: Floats) -> None:
 
 def _require(problem: Problem, outside: np.ndarray) -> None:
     if outside.any():
-        name = problem.columns.label(int(np.argmax(outside)))
-        raise CheckFailed(f"'{name}' is outside its bounds or domain")
+        column = int(np.argmax(outside))
+        fault = "undefined" if problem.computed[column] else "outside its bounds or domain"
+        raise CheckFailed(f"'{problem.columns.label(column)}' is {fault}")
 
 
 def _with_best_steering(problem: Problem, checked: Checked, context: Context) -> Checked:

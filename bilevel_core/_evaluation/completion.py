@@ -6,10 +6,12 @@ import numpy as np
 
 from bilevel_core._errors import SolverError
 from bilevel_core._evaluation.choice import Choice
-from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, sides_round_off
+from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, sides_round_off, tidied
+from bilevel_core._evaluation.nonlinear.response import Response
 from bilevel_core._evaluation.reply_sets import at_decision, reply_sets
 from bilevel_core._evaluation.semantics import careful, settle, worst_for
-from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.arrays import NONE, Bools, Floats, lookup
+from bilevel_core._form.curvature import has_curved_replies
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._form.tables import Followers, Rows
@@ -25,6 +27,8 @@ def completed(problem: Problem, values: Floats, context: Context) -> Solution:
     The leader's columns whose value is NaN are chosen too. None of them may reach a follower's
     problem, multiply a follower's column, be a switch or be in a pair.
     """
+    if problem.functions is not None or has_curved_replies(problem):
+        return responses(problem, values, context, context.remaining)[0]
     # Scenarios that were written out are one problem here.
     columns, rows = problem.columns.changed(scenario=NONE), problem.rows.changed(scenario=NONE)
     followers = problem.followers.changed(scenario=NONE)
@@ -52,13 +56,49 @@ def completed(problem: Problem, values: Floats, context: Context) -> Solution:
         return Solution(stopped=f"{TROUBLE}: {error}" if context.remaining else "time limit")
     if settled.failures:
         return Solution(unbounded=True) if settled.endless else Solution(bound=np.inf)
-    point = settled.point
-    if not (
-        rows_hold(rows, point, integer=columns.integer).all() and columns_hold(columns, point).all()
-    ):
+    return _judged(problem, settled.point, bool(settled.unfinished), context)
+
+
+def responses(
+    problem: Problem, values: Floats, context: Context, seconds: float
+) -> tuple[Solution, list[Floats]]:
+    """What `completed` gives for any problem, and points whose replies are optimal or NaN.
+
+    The first point has any such reply, and the rest a pessimist's worst. The followers' `values`
+    are tried first, and an optimist looks for better ones for `seconds`. Prices may be given.
+    """
+    exacting = replace(careful(context), deadline=context.deadline)
+    unknown = problem.depending_on(np.isnan(values) & ~problem.computed | problem.columns.followed)
+    values = problem.filled(np.where(np.isnan(values), np.nan, tidied(problem.columns, values)))
+    rows = problem.rows.take(~problem.rows.terms.holds(unknown))
+    rows = rows.take(~lookup(unknown, rows.switch, False))
+    broken = not rows_hold(rows, values, integer=problem.columns.integer).all()
+    if np.isnan(values[~unknown]).any():
+        return Solution(bound=np.inf), []
+    response = None
+    try:
+        response = Response(problem, values, exacting)
+        if not broken:
+            response.settle(seconds)
+    except SolverError as error:
+        stopped = f"{TROUBLE}: {error}" if context.remaining else "time limit"
+        if str(error).endswith("interrupted"):
+            raise KeyboardInterrupt from None
+        return Solution(stopped=stopped), response.seen if response else []
+    if broken or response.failures:
+        endless = len(response.endless) == len(response.failures) and not broken
+        return Solution(unbounded=True) if endless else Solution(bound=np.inf), response.seen
+    return _judged(problem, response.point, bool(response.unfinished), context), response.seen
+
+
+def _judged(problem: Problem, point: Floats, unfinished: bool, context: Context) -> Solution:
+    columns, objective = problem.columns, float(problem.objective.at(point)[0])
+    inside = columns_hold(columns, point) | problem.computed
+    if not (rows_hold(problem.rows, point, integer=columns.integer).all() and inside.all()):
         return Solution(stopped=TROUBLE)
-    objective = float(problem.objective.at(point)[0])
-    if settled.unfinished:
+    if np.isnan(objective):
+        return Solution(bound=np.inf)
+    if unfinished:
         return Solution(point, objective, stopped=TROUBLE if context.remaining else "time limit")
     return Solution(point, objective, objective)
 

@@ -60,12 +60,13 @@ def _of_batch(
     replied[rows.dual[rows.dual != NONE]] = pessimistic
     points = np.tile(values, (len(data), 1))
     points[:, recourse] = plans
-    points = tidied(columns, points)
+    factors, replied = stage.factors(data), stage.depending_on(replied)
+    points = stage.filled(tidied(columns, points), factors)
     planned = ~np.isnan(points[:, ~replied]).any(axis=1)
     failures: dict[int, str] = {}
     if len(stage.followers) and planned.any():
         points[planned], failures = _with_replies(stage, points[planned], data[planned], context)
-    factors = stage.factors(data)
+        points = stage.filled(points, factors)
     holds = rows_hold(rows, points, factors, columns.integer)
     inside = columns_hold(columns, points)
     hard = holds | (rows.chance != NONE)
@@ -100,7 +101,9 @@ def _with_replies(
     point[expansion.column] = points
     rows = stage.rows
     # A reply that was chosen to meet a chance constraint must not be traded for a cheaper one.
-    keep_given = bool(rows.terms.holds(stage.columns.followed)[rows.chance != NONE].any())
+    keep_given = bool(
+        rows.terms.holds(stage.depending_on(stage.columns.followed))[rows.chance != NONE].any()
+    )
     settled = settle(expansion.problem, point, expansion.losses, context, keep_given)
     replied: Floats = settled.point[expansion.column]
     replied[np.ix_(np.fromiter(settled.failures, np.int64), stage.columns.followed)] = np.nan

@@ -7,9 +7,11 @@ import numpy as np
 from bilevel_core._errors import SolverError
 from bilevel_core._evaluation.choice import Choice, block
 from bilevel_core._evaluation.feasibility import tidied
+from bilevel_core._evaluation.nonlinear.response import Response
 from bilevel_core._evaluation.prices import with_prices_as_replies
 from bilevel_core._evaluation.reply_sets import reply_sets
 from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.curvature import has_curved_replies
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
@@ -56,6 +58,8 @@ def settle(
     """
     seconds, context = max(context.remaining, _SECONDS_TO_IMPROVE), careful(context)
     context = replace(context, deadline=deadline)
+    if has_curved_replies(problem):
+        return _settle_curved(problem, point, losses, context, 0.0 if keep_given else seconds)
     priced = bool((problem.rows.dual != NONE).any())
     if problem.semantics == "pessimistic" and priced:
         found = settle(*with_prices_as_replies(problem, point, context), losses, context)
@@ -73,6 +77,21 @@ def settle(
         keep = keep_given or priced
         settled.point[followed] = _best(choice, losses, given, keep, settled, context, seconds)
     return settled
+
+
+def _settle_curved(
+    problem: Problem, point: Floats, losses: Terms, context: Context, seconds: float
+) -> Settled:
+    response = Response(replace(problem, objective=losses.summed_into(0, 1)), point, context)
+    response.settle(min(seconds, _SECONDS_TO_IMPROVE))
+    context._record.remarks.extend(response.remarks)
+    scenario = np.minimum(block(problem.columns), losses.count - 1)
+    return Settled(
+        response.point,
+        {int(scenario[column]): why for column, why in response.failures.items()},
+        scenario[response.endless].tolist(),
+        scenario[response.unfinished].tolist() if seconds else [],
+    )
 
 
 def _alive(failures: dict[int, str], count: int) -> Bools:

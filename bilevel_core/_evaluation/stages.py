@@ -19,7 +19,7 @@ def batches(problem: Problem, count: int, terms: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
-def _with_followers(problem: Problem, kept: Bools, rows: Bools) -> Problem:
+def with_followers(problem: Problem, kept: Bools, rows: Bools) -> Problem:
     """Only these rows and followers. The other followers' columns pass to the leader."""
     if kept.all():
         return replace(problem, rows=problem.rows.take(rows))
@@ -34,10 +34,14 @@ def _with_followers(problem: Problem, kept: Bools, rows: Bools) -> Problem:
 
 def first_stage(problem: Problem) -> Problem:
     """The rows and followers that do not wait for the random data, over all the columns."""
-    first = _with_followers(problem, ~problem.followers.recourse, ~problem.rows.random)
-    return first.changed(objective=Terms.of(1), uncertainty=None, chances=())
+    first = with_followers(problem, ~problem.followers.recourse, ~problem.rows.random)
+    functions = problem.functions
+    early = functions and functions.take(~problem.columns.recourse[functions.column])
+    return first.changed(
+        objective=Terms.of(1), uncertainty=None, chances=(), functions=early or None
+    )
 
 
 def second_stage(problem: Problem) -> Problem:
     """The rest, in which the first stage's followers have already replied."""
-    return _with_followers(problem, problem.followers.recourse, problem.rows.random)
+    return with_followers(problem, problem.followers.recourse, problem.rows.random)

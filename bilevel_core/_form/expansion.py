@@ -1,6 +1,6 @@
 """Writing out a copy of the second stage for each scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,15 @@ def expand(problem: Problem, data: Floats) -> Expansion:
         recourse=False,
     )
     losses = realised(problem.objective.take(np.zeros(count, np.int64)), np.arange(count)).merged()
+    functions = problem.functions
+    if functions is not None:
+        origin, scenario = _copies(columns.recourse[functions.column], count)
+        functions = functions.take(origin)
+        functions = replace(
+            functions,
+            column=placed(column, scenario, functions.column),
+            arguments=realised(functions.arguments, scenario).merged(),
+        )
     written = Problem(
         new_columns,
         new_rows,
@@ -70,6 +79,8 @@ def expand(problem: Problem, data: Floats) -> Expansion:
         problem.sign,
         problem.semantics,
         pairs=np.unique(column[:, problem.pairs].reshape(-1, 2), axis=0),
+        functions=functions,
+        convex=problem.convex,
     )
     return Expansion(written, losses, column)
 

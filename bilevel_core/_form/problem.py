@@ -11,6 +11,7 @@ from bilevel_core._form.arrays import NONE, Bools, Floats, Ints
 from bilevel_core._form.criterion import ChanceConstraint, Criterion
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.factors import Formula, factor_values
+from bilevel_core._form.functions import Functions, in_use
 from bilevel_core._form.measures import Measure, Measures, measures_of
 from bilevel_core._form.program import Program, no_pairs
 from bilevel_core._form.second_stage import SecondStage
@@ -43,6 +44,7 @@ class Replies:
     declared: Bools
     columns: Columns
     rows: Rows
+    functions: Functions | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,9 @@ class Problem:
     reply, has infinite loss. In each of `pairs` at most one column is nonzero. `start` is a
     known feasible point. `not_pessimistic` says why these rows would not mean what the model does
     under pessimistic semantics.
+
+    Only a step that handles "nonlinear" is shown `functions`. Their columns are hidden and have no
+    owner, whoever uses them. `convex` names the followers that the model declares convex.
     """
 
     columns: Columns
@@ -72,6 +77,8 @@ class Problem:
     replies: Replies | None = None
     evaluator: Evaluator | None = None
     not_pessimistic: str | None = None
+    functions: Functions | None = None
+    convex: frozenset[str] = frozenset()
 
     def changed(self, **parts: Any) -> "Problem":
         """A copy with parts replaced, less the declarations that spoke of the old parts."""
@@ -151,6 +158,22 @@ class Problem:
         """The factors' values, from a row of random data per scenario."""
         return factor_values(self.formulas, data)
 
+    def filled(self, points: Floats, factors: Floats | None = None) -> Floats:
+        """One point or a matrix of them, with the values of the `functions` worked out."""
+        return points if self.functions is None else self.functions.filled(points, factors)
+
+    def depending_on(self, chosen: Bools) -> Bools:
+        """The chosen columns, and those of the `functions` that they reach."""
+        return chosen if self.functions is None else self.functions.depending_on(chosen)
+
+    @property
+    def computed(self) -> Bools:
+        """The columns of the `functions`."""
+        computed = np.zeros(len(self.columns), bool)
+        if self.functions is not None:
+            computed[self.functions.column] = True
+        return computed
+
     @property
     def shown(self) -> Bools:
         """The columns of a result's `decision`: first-stage and not hidden."""
@@ -197,6 +220,8 @@ class Problem:
             pairs=self.pairs,
             switch=rows.switch if (rows.switch != NONE).any() else None,
             start=self.start,
+            functions=self.functions
+            and in_use(self.functions, Terms.stack([rows.terms, self.objective]), count),
         )
 
 

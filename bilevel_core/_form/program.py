@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, lookup, positions
+from bilevel_core._form.functions import Functions
 from bilevel_core._form.terms import Terms
 from bilevel_core._tolerances import RESIDUAL
 
-Feature = Literal["integer", "sos1", "indicator", "convex objective", "products"]
+Feature = Literal["integer", "sos1", "indicator", "convex objective", "products", "nonlinear"]
 
 
 def no_pairs() -> Ints:
@@ -24,7 +25,11 @@ class Program:
         row_lower <= matrix @ x + row_products <= row_upper,    lower <= x <= upper.
 
     In each of `pairs` at most one column is nonzero. A row whose `switch` is a column holds
-    only where that binary is 1. `start` is a feasible point to begin from.
+    only where that binary is 1. `start` is a feasible point to begin from. Only a solver with the
+    feature "nonlinear" is shown `functions`, and it may return any values for their columns.
+
+    A program that has them, or products and `typical` values to take its units from, is solved
+    in those units, and its point is polished.
     """
 
     cost: Floats
@@ -40,6 +45,8 @@ class Program:
     pairs: Ints = field(default_factory=no_pairs)
     switch: Ints | None = None
     start: Floats | None = None
+    functions: Functions | None = None
+    typical: Floats | None = None
 
     @property
     def needs(self) -> frozenset[Feature]:
@@ -53,6 +60,8 @@ class Program:
             needed.add("indicator")
         if self.row_products:
             needed.add("products")
+        if self.functions:
+            needed.add("nonlinear")
         if self.objective_products:
             easy = not needed and is_convex(self.objective_products)
             needed.add("convex objective" if easy else "products")
@@ -65,6 +74,7 @@ class Program:
     def part(self, rows: Bools, columns: Bools) -> "Program":
         """The chosen rows and columns, which must share nothing with the rest."""
         column = positions(columns)
+        own = self.functions and self.functions.take(columns[self.functions.column])
 
         def restricted(terms: Terms) -> Terms:
             return terms.where(terms.touching(columns)).renumbered(column)
@@ -82,6 +92,7 @@ class Program:
             restricted(self.row_products.take(rows)) if self.row_products else None,
             column[self.pairs[columns[self.pairs[:, 0]]]],
             None if self.switch is None else lookup(column, self.switch[rows], NONE),
+            functions=own.renumbered(column) if own else None,
         )
 
     def relaxed(self) -> "Program":

@@ -18,6 +18,8 @@ def natural_units(problem: Problem) -> Floats | None:
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
+    if problem.functions is not None:
+        return None
     count, rows = len(problem.columns), problem.rows
     kept = problem.columns.integer.copy()
     kept[rows.dual[rows.dual != NONE]] = True

@@ -33,7 +33,7 @@ class Epigraphs:
 
 
 def with_epigraphs(problem: Problem, stand_ins: list[StandIn]) -> tuple[Problem, Epigraphs]:
-    own = np.array([not one.is_measure for one in stand_ins], bool)
+    own = np.array([one.is_absolute for one in stand_ins], bool)
     column = len(problem.columns) - len(stand_ins) + np.flatnonzero(own)
     if not own.any():
         return problem, Epigraphs(column, own[own], column)

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import NONE, Floats, Ints
 from bilevel_core._form.distributions import Marginal
+from bilevel_core._form.functions import in_use
 from bilevel_core._form.problem import Monotone, Problem, Replies, Semantics, criteria_of
 from bilevel_core._form.tables import Columns, Followers
 from bilevel_core._form.terms import Terms
@@ -22,6 +23,7 @@ from bilevel_core._modelling.absolute_values import (
 )
 from bilevel_core._modelling.components import mark_of, number_of
 from bilevel_core._modelling.conditions import without_conditions
+from bilevel_core._modelling.functions import functions_of, seen_through, with_nonlinear_abs
 from bilevel_core._modelling.games import as_equilibrium
 from bilevel_core._modelling.inventory import Inventory, member_name, take_inventory
 from bilevel_core._modelling.measures import Composer, criterion_of
@@ -85,15 +87,19 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
     composer = Composer(problem, reader.stand_ins)
     composed = bool(problem.objective.holds(composer.stands_in)[0])
     problem, epigraphs = with_epigraphs(composer.composed(objective), reader.stand_ins)
-    check_structure(problem, inventory, has_criterion=composed or bool(mark_of(objective.data)))
-    notes = [*composer.notes, *readings(problem, inventory), *readings_of_prices(inventory)]
-    notes_if_pessimistic = tuple(readings_if_pessimistic(problem, inventory))
+    outline = seen_through(problem)
+    check_structure(outline, inventory, has_criterion=composed or bool(mark_of(objective.data)))
+    notes = [*composer.notes, *readings(outline, inventory), *readings_of_prices(inventory)]
+    notes_if_pessimistic = tuple(readings_if_pessimistic(outline, inventory))
     not_tolerant = why_not_tolerant(problem, epigraphs)
-    problem = replace(problem, not_pessimistic=why_not_pessimistic(problem, inventory, epigraphs))
-    problem, game = as_equilibrium(problem)
+    problem = replace(problem, not_pessimistic=why_not_pessimistic(outline, inventory, epigraphs))
+    users = [owner_of(one.user, inventory) for one in reader.stand_ins if one.operation]
+    problem, game = as_equilibrium(problem, np.array(users, np.int64))
     problem = _with_cases_made_linear(problem, epigraphs, reader)
+    problem = _with_functions_in_use(problem)
     unused = np.setdiff1d(
-        len(inventory.variables) + np.arange(len(reader.stand_ins)), epigraphs.column
+        len(inventory.variables) + np.arange(len(reader.stand_ins)),
+        np.append(epigraphs.column, np.flatnonzero(problem.computed)),
     )
     problem = _with_replies_apart(problem, unused, inventory)
     check_priced_followers(problem)
@@ -111,6 +117,14 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
     )
 
 
+def _with_functions_in_use(problem: Problem) -> Problem:
+    """A function with the coefficient 0 leaves a model linear."""
+    if problem.functions is None:
+        return problem
+    terms = Terms.stack([problem.rows.terms, problem.objective, problem.followers.objective])
+    return replace(problem, functions=in_use(problem.functions, terms, len(problem.columns)))
+
+
 def _with_cases_made_linear(problem: Problem, epigraphs: Epigraphs, reader: TermsReader) -> Problem:
     if not len(epigraphs.column) and (problem.rows.switch == NONE).all():
         return problem
@@ -123,11 +137,12 @@ def _with_cases_made_linear(problem: Problem, epigraphs: Epigraphs, reader: Term
 def _as_written(
     inventory: Inventory, reader: TermsReader, uncertainty: Uncertainty
 ) -> tuple[Problem, Item]:
-    """With a column for each absolute value and each inner measure. Also the leader's objective."""
+    """With a column for each of the reader's stand-ins. Also the leader's objective."""
     columns, bound_rows = columns_of(inventory, reader)
     rows = rows_of(inventory.constraints + bound_rows, inventory, reader)
     followers = _followers(inventory, reader)
     objective, loss = _leaders_objective(inventory, reader)
+    reader.stand_ins = with_nonlinear_abs(reader.stand_ins, len(columns))
     problem = Problem(
         _with_stand_ins(columns, inventory, reader),
         rows,
@@ -138,15 +153,18 @@ def _as_written(
         uncertainty,
         tuple(reader.formulas),
         chances=tuple(inventory.chances),
+        functions=functions_of(reader.stand_ins, len(columns)),
+        convex=frozenset(one.name for one in inventory.followers if mark_of(one.data).convex),
     )
     return problem, objective
 
 
 def _with_stand_ins(columns: Columns, inventory: Inventory, reader: TermsReader) -> Columns:
-    """An absolute value is a follower's if it is of a reply, and recourse if it is random."""
+    """An absolute value is a follower's if it is of a reply. What is random is recourse."""
     count, stand_ins = len(columns), reader.stand_ins
-    names = [f"abs[{k + 1}] in {one.user.name}" for k, one in enumerate(stand_ins)]
-    columns += Columns.of(names, 0.0).changed(hidden=True)
+    names = [f"{one.kind}[{k + 1}] in {one.user.name}" for k, one in enumerate(stand_ins)]
+    lower = [-np.inf if one.operation else 0.0 for one in stand_ins]
+    columns += Columns.of(names, lower).changed(hidden=True)
     owner, recourse = columns.owner.copy(), columns.recourse.copy()
     for column, one in enumerate(stand_ins, start=count):
         if one.is_measure:
@@ -154,7 +172,8 @@ def _with_stand_ins(columns: Columns, inventory: Inventory, reader: TermsReader)
         argument, place = one.argument, one.user.place
         held = np.append(argument.first, argument.second)
         held = held[held != NONE]
-        if place.follower != NONE and (owner[held] != NONE).any():
+        replied = place.follower != NONE and (owner[held] != NONE).any()
+        if replied if one.is_absolute else place.reply:
             owner[column], recourse[column] = owner_of(one.user, inventory), place.recourse
         else:
             recourse[column] = recourse[held].any() or (argument.factor != NONE).any()
@@ -173,10 +192,14 @@ def _with_replies_apart(problem: Problem, unused: Ints, inventory: Inventory) ->
     place[order] = np.arange(len(order))
     rows, costs = problem.rows.renumbered(place), problem.followers.objective.renumbered(place)
     added, replying = columns.take(replied), rows.take(rows.owner >= count)
+    functions = inner = problem.functions
+    if functions is not None:
+        inner, functions = (functions.take(some[functions.column]) for some in (replied, own))
     replies = Replies(
         np.isin(np.arange(count), list(inventory.replying)),
         added.changed(owner=added.owner - count),
         replying.changed(owner=replying.owner - count),
+        inner.renumbered(place) if inner else None,
     )
     return replace(
         problem,
@@ -184,6 +207,7 @@ def _with_replies_apart(problem: Problem, unused: Ints, inventory: Inventory) ->
         rows=rows.take(rows.owner < count),
         objective=problem.objective.renumbered(place),
         followers=problem.followers.changed(objective=costs),
+        functions=functions.renumbered(place) if functions else None,
         replies=replies if inventory.replying else None,
     )
 

@@ -31,6 +31,7 @@ class BlockMark:
     level: Any = 1.0
     joint: bool = True
     variables: Any = None
+    convex: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,12 +93,17 @@ def _measure(expr: Any, sense: Any, mark: ObjectiveMark) -> Any:
 
 
 def Follower(
-    *index: Any, semantics: Semantics | None = None, variables: Any = None, **block: Any
+    *index: Any,
+    semantics: Semantics | None = None,
+    variables: Any = None,
+    convex: bool = False,
+    **block: Any,
 ) -> Any:
     """A block whose variables, constraints and objective are a follower's.
 
     An indexed block is a follower per index. `variables` names further ones, which are declared
     elsewhere: a list, or by index a dict or a rule. `semantics` is the default for a solve.
+    `convex` vouches that its objective and its feasible set are, where no rule can show it.
     """
     if "fixed" in block:
         raise InputError(
@@ -111,7 +117,7 @@ def Follower(
     named = (
         list(variables) if isinstance(variables, Iterator | IndexedComponent_slice) else variables
     )
-    return _marked(follower, BlockMark("follower", semantics, variables=named))
+    return _marked(follower, BlockMark("follower", semantics, variables=named, convex=convex))
 
 
 def Reply(**block: Any) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core._errors import InputError
-from bilevel_core._form.arrays import NONE, Floats, Ints, lookup
+from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, lookup
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.propagation import propagated
@@ -47,13 +47,18 @@ def boxes_of(problem: Problem) -> Boxes:
     rows = rows.changed(terms=terms.changed(second=second, factor=NONE))
     rows = rows.take(np.bincount(terms.row[unknown], minlength=len(rows)) == 0)
     whole, own = columns + quantities, np.arange(count + len(quantities)) < count
-    feasible = propagated(whole, rows, own)
-    lower, upper = np.where(
-        whole.followed, [whole.lower, whole.upper], [feasible.lower, feasible.upper]
-    )
-    theirs = propagated(
-        whole.changed(lower=lower, upper=upper), rows.take(rows.owner != NONE), whole.followed
-    )
+
+    def tightened(box: Columns, rows: Rows, movable: Bools) -> Columns:
+        if (functions := problem.functions) is None:
+            return propagated(box, rows, movable)
+        factors = factor_ranges(problem)
+        box = propagated(functions.bounding(box, factors), rows, movable)
+        return functions.bounding(box, factors)
+
+    feasible = tightened(whole, rows, own)
+    free = problem.depending_on(whole.followed)
+    lower, upper = np.where(free, [whole.lower, whole.upper], [feasible.lower, feasible.upper])
+    theirs = tightened(whole.changed(lower=lower, upper=upper), rows.take(rows.owner != NONE), free)
     return Boxes(feasible.take(own), theirs.take(own))
 
 

@@ -17,8 +17,11 @@ from bilevel_core._form.tables import Rows
 from bilevel_core._form.terms import Terms
 
 
-def as_equilibrium(problem: Problem) -> tuple[Problem, list[str]]:
-    """Also gives the note that says so, if the followers do play a game."""
+def as_equilibrium(problem: Problem, users: Ints) -> tuple[Problem, list[str]]:
+    """Also gives the note that says so, if the followers do play a game.
+
+    `users` are the owners of the rows or objectives in which the problem's functions stand.
+    """
     columns, rows, followers = problem.columns, problem.rows, problem.followers
     count = len(followers)
     if count < 2:
@@ -36,10 +39,14 @@ def as_equilibrium(problem: Problem) -> tuple[Problem, list[str]]:
     holders = [lookup(columns.owner, index, NONE) for index in (costs.first, costs.second)]
     # What only the others decide is a constant to a follower.
     costs = costs.where(
-        np.equal(holders, costs.row).any(axis=0) | (np.max(holders, axis=0) == NONE)
+        np.equal(holders, costs.row).any(axis=0)
+        | (np.max(holders, axis=0) == NONE)
+        | costs.touching(problem.computed)
     )
     problem = replace(problem, followers=followers.changed(objective=costs))
     views = [(rows.terms, player(rows.owner)[rows.terms.row]), (costs, costs.row)]
+    if functions := problem.functions:
+        views.append((functions.arguments, player(users)[functions.arguments.row]))
     sights = np.hstack(
         [
             np.stack([index, reader])[:, foreign(index, reader)]
@@ -51,7 +58,7 @@ def as_equilibrium(problem: Problem) -> tuple[Problem, list[str]]:
         return problem, []
     seen, place = np.unique(sights[0]), np.arange(len(columns))
     place[seen] = len(columns) + np.arange(len(seen))
-    terms, costs = (
+    terms, costs, *arguments = (
         terms.changed(
             first=np.where(foreign(terms.first, reader), place[terms.first], terms.first),
             second=np.where(foreign(terms.second, reader), place[terms.second], terms.second),
@@ -76,6 +83,7 @@ def as_equilibrium(problem: Problem) -> tuple[Problem, list[str]]:
         columns=columns + copies,
         rows=rows.changed(terms=terms) + agreed.changed(recourse=copies.recourse),
         followers=followers.changed(objective=costs),
+        functions=functions and replace(functions, arguments=arguments[0]),
         not_pessimistic=f"the followers {players} play a Nash game, and only its best "
         "equilibrium can be found, not its worst",
     )

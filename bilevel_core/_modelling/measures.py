@@ -95,7 +95,7 @@ class Composer:
                     "can use a risk measure"
                 )
             if not one.is_measure and one.argument.holds(self.stands_in)[0]:
-                raise InputError(f"'{one.user.name}' takes the abs of a risk measure")
+                raise InputError(f"'{one.user.name}' takes the {one.kind} of a risk measure")
 
     def composed(self, objective: Item) -> Problem:
         problem, rows = self._problem, self._problem.rows

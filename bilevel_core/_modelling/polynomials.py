@@ -1,6 +1,7 @@
-"""Reading Pyomo expressions as polynomials in the variables."""
+"""Reading Pyomo expressions as quadratics in the variables and in functions of them."""
 
 import copy
+import math
 import numbers
 import textwrap
 from collections import defaultdict
@@ -27,10 +28,11 @@ _PLAIN: frozenset[Any] = frozenset({int, float, np.float64, np.int64})
 _DEEPEST = 100
 """Python's stack holds about 300 levels of an expression."""
 _LONGEST_QUOTE = 120
+_FUNCTIONS = ("exp", "log", "sin", "cos")
 
 
 class _Refused(Exception):
-    """Why an expression is no polynomial of degree two."""
+    """Why an expression cannot be read."""
 
 
 class _TooDeep(Exception):
@@ -38,15 +40,30 @@ class _TooDeep(Exception):
 
 
 class StandIn(NamedTuple):
-    """A column for an absolute value or a risk measure, and the first thing that uses it."""
+    """A column for a risk measure, an absolute value or a function, and its first user.
+
+    An absolute value has an `operation` only if it is not to be written with linear rows.
+    """
 
     node: Any
     argument: Terms
     user: Item
+    operation: str | None = None
+    exponent: float = 1.0
 
     @property
     def is_measure(self) -> bool:
-        return bool(self.node.is_named_expression_type())
+        return self.operation is None and bool(self.node.is_named_expression_type())
+
+    @property
+    def kind(self) -> str:
+        """For messages."""
+        named = {1.0: "product", -1.0: "quotient", 0.5: "sqrt"}.get(self.exponent, "power")
+        return named if self.operation == "power" else self.operation or "abs"
+
+    @property
+    def is_absolute(self) -> bool:
+        return self.operation is None and not self.is_measure
 
 
 class TermsReader:
@@ -62,6 +79,7 @@ class TermsReader:
         self.stand_ins: list[StandIn] = []
         self._known: dict[tuple[int, int, bool], tuple[Any, _Polynomial]] = {}
         """With each node, so that its id is not used again."""
+        self._functions: dict[tuple[Any, ...], int] = {}
         self._visited: set[int] = set()
         self._user, self._depth = Item("", None, Place()), 0
 
@@ -81,7 +99,7 @@ class TermsReader:
         """One whose reading leaves no trace in this."""
         other = copy.copy(self)
         other.formulas, other._known = dict(self.formulas), dict(self._known)
-        other.stand_ins = list(self.stand_ins)
+        other.stand_ins, other._functions = list(self.stand_ins), dict(self._functions)
         return other
 
     def absolute(self, factor: int) -> int:
@@ -164,6 +182,17 @@ class TermsReader:
         self.stand_ins.append(StandIn(node, _as_terms([self._user], [argument]), self._user))
         return self._remember(node, defaultdict(float, {(column, NONE, NONE): 1.0}))
 
+    def _function(self, operation: str, argument: _Polynomial, exponent: float = 1) -> _Polynomial:
+        if not _degree(argument):
+            return self._applied(operation, [argument])
+        lines = frozenset(line for line in argument.items() if line[1])
+        key = operation, exponent, lines, self._key(None)
+        if key not in self._functions:
+            self._functions[key] = len(self._column) + len(self.stand_ins)
+            terms = _as_terms([self._user], [argument])
+            self.stand_ins.append(StandIn(None, terms, self._user, operation, exponent))
+        return defaultdict(float, {(self._functions[key], NONE, NONE): 1.0})
+
     def _add_leaf(self, node: Any, weight: float, total: _Polynomial) -> None:
         if node.is_variable_type() and not node.fixed:
             if id(node) not in self._column:
@@ -181,13 +210,16 @@ class TermsReader:
     def _add_product(
         self, left: _Polynomial, right: _Polynomial, weight: float, total: _Polynomial
     ) -> None:
+        if (degrees := (_degree(left), _degree(right))) in ((1, 2), (2, 1), (2, 2)):
+            left, right = (
+                self._function("power", factor) if degree == 2 else factor
+                for factor, degree in zip((left, right), degrees, strict=True)
+            )
         for (*columns, factor), value in left.items():
             for (*other_columns, other_factor), other_value in right.items():
                 if not value or not other_value:
                     continue
-                first, second, third, _ = sorted(columns + other_columns, reverse=True)
-                if third != NONE:
-                    raise _Refused("multiplies three variables; at most two are supported")
+                first, second, _, _ = sorted(columns + other_columns, reverse=True)
                 joint = max(factor, other_factor)
                 if NONE not in (factor, other_factor):
                     pair = sorted([((factor, 1.0),), ((other_factor, 1.0),)])
@@ -195,29 +227,57 @@ class TermsReader:
                 total[first, second, joint] += weight * value * other_value
 
     def _add_function(self, node: Any, weight: float, total: _Polynomial) -> None:
-        operands = [self._polynomial(argument) for argument in node.args]
-        varies = [any(key[0] != NONE for key in operand) for operand in operands]
-        unit = self._polynomial(1.0)
-        if isinstance(node, pyomo_expr.DivisionExpression) and not varies[1]:
-            inverse = self._applied("divide", [unit, operands[1]])
-            self._add_product(operands[0], inverse, weight, total)
-        elif not any(varies):
-            self._add_product(self._applied(_operation(node), operands), unit, weight, total)
-        elif isinstance(node, pyomo_expr.PowExpression) and operands[1] == {_ONE: 2}:
-            self._add_product(operands[0], operands[0], weight, total)
-        elif isinstance(node, pyomo_expr.PowExpression) and operands[1] == {_ONE: 1}:
-            self._add_product(operands[0], unit, weight, total)
+        operands, unit = (
+            [self._polynomial(argument) for argument in node.args],
+            self._polynomial(1.0),
+        )
+        name = node.getname() if isinstance(node, pyomo_expr.UnaryFunctionExpression) else None
+        if isinstance(node, pyomo_expr.DivisionExpression):
+            factors = operands[0], self._inverse(operands[1])
+        elif not any(map(_degree, operands)):
+            factors = self._applied(_operation(node), operands), unit
+        elif isinstance(node, pyomo_expr.PowExpression):
+            factors = self._power(node, *operands)
         elif isinstance(node, pyomo_expr.AbsExpression):
-            _add_scaled(self._stand_in(node, operands[0]), weight, total)
+            factors = self._stand_in(node, operands[0]), unit
+        elif name == "sqrt":
+            factors = self._function("power", operands[0], 0.5), unit
+        elif name == "log10":
+            factors = self._function("log", operands[0]), self._polynomial(1 / math.log(10))
+        elif name in _FUNCTIONS:
+            factors = self._function(name, operands[0]), unit
         else:
             raise _Refused(
-                f"holds the nonlinear term {_quoted(node)}; linear terms, products of two "
-                "variables and abs are supported"
+                f"holds {_quoted(node)}; of variables, only sums, products, quotients, powers, "
+                "abs, sqrt, exp, log, log10, sin and cos are supported"
             )
+        self._add_product(*factors, weight, total)
+
+    def _inverse(self, divisor: _Polynomial) -> _Polynomial:
+        if _degree(divisor):
+            return self._function("power", divisor, -1.0)
+        return self._applied("divide", [self._polynomial(1.0), divisor])
+
+    def _power(
+        self, node: Any, base: _Polynomial, exponent: _Polynomial
+    ) -> tuple[_Polynomial, _Polynomial]:
+        """As two factors. Only the square of a linear expression is multiplied out."""
+        unit = self._polynomial(1.0)
+        if any(key != _ONE for key, value in exponent.items() if value):
+            if set(base) <= {_ONE} and not base[_ONE] > 0:
+                raise _Refused(f"holds {_quoted(node)}, whose base must be positive")
+            argument = self._polynomial(0.0)
+            self._add_product(exponent, self._function("log", base), 1.0, argument)
+            return self._function("exp", argument), unit
+        if not math.isfinite(power := exponent[_ONE]):
+            raise _Refused(f"holds {_quoted(node)}, whose exponent is infinite or not a number")
+        if power in (0, 1) or (power == 2 and _degree(base) == 1):
+            return base if power else unit, base if power == 2 else unit
+        return self._function("power", base, power), unit
 
     def _applied(self, operation: str, operands: list[_Polynomial]) -> _Polynomial:
         """A function of expressions that hold no variables."""
-        if all(key == _ONE for operand in operands for key in operand):
+        if all(key == _ONE or not value for one in operands for key, value in one.items()):
             with np.errstate(all="ignore"):
                 value = OPERATIONS[operation](*(operand[_ONE] for operand in operands))
             return self._polynomial(float(value))
@@ -229,6 +289,11 @@ class TermsReader:
 
     def _factor(self, formula: Formula) -> int:
         return self.formulas.setdefault(formula, len(self._quantity) + len(self.formulas))
+
+
+def _degree(polynomial: _Polynomial) -> int:
+    held = [key for key, value in polynomial.items() if value and key[0] != NONE]
+    return bool(held) + any(key[1] != NONE for key in held)
 
 
 def _add_scaled(part: _Polynomial, weight: float, total: _Polynomial) -> None:

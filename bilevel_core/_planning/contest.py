@@ -153,6 +153,8 @@ class _Contest:
             return False
         if problem.semantics == "pessimistic" and "pessimistic" not in step.handles:
             return False
+        if problem.functions is not None and "nonlinear" not in step.handles:
+            return False
         try:
             return step.accepts(problem, context) is None and step.contends(problem, context)
         except (NotApplicable, SolverError):

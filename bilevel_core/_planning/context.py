@@ -34,6 +34,7 @@ _WANTS = {
     "indicator": "indicator constraints",
     "convex objective": "a quadratic objective",
     "products": "products of variables",
+    "nonlinear": "nonlinear functions",
 }
 
 

@@ -14,6 +14,7 @@ from bilevel_core._planning.steps import Algorithm, Preserves, Reformulation, St
 
 _PROOF_KEEPING = (Preserves.EXACT, Preserves.SAMPLE)
 _NOT_PESSIMISTIC = "it does not solve the pessimistic problem"
+_NOT_NONLINEAR = "it does not take the nonlinear"
 
 
 @dataclass
@@ -37,7 +38,7 @@ class _Search:
         for step in self._candidates(done, pending):
             if problem.uncertainty is not None and "random" not in step.handles:
                 continue
-            if step not in pending and not step.concerns(problem):
+            if step not in pending and _is_shown(step, problem) and not step.concerns(problem):
                 continue
             outcome = self._attempt(step, chain, pending)
             indent = "  " * len(done)
@@ -60,7 +61,8 @@ class _Search:
         concerned = {
             step: reason
             for step, reason in declined.items()
-            if reason != _NOT_PESSIMISTIC and self._might_serve(step, problem, treats)
+            if not reason.startswith((_NOT_PESSIMISTIC, _NOT_NONLINEAR))
+            and self._might_serve(step, problem, treats)
         }
         self.dead_ends.append(DeadEnd((not pending, len(done)), obstacle, concerned))
         return None
@@ -90,6 +92,8 @@ class _Search:
         pessimistic = problem.semantics == "pessimistic" and len(problem.followers)
         if pessimistic and "pessimistic" not in step.handles:
             return _NOT_PESSIMISTIC
+        if problem.functions is not None and not _is_shown(step, problem):
+            return f"{_NOT_NONLINEAR} {problem.columns.label(problem.functions.column[-1])}"
         if composes_risks(problem) and "risks" not in step.handles:
             return "it does not take a sum of risk measures, or a limit on a mean or a CVaR"
         if isinstance(step, Algorithm) and any(other is not step for other in pending):
@@ -135,6 +139,10 @@ class _Search:
             return bool(treats and problem.semantics == "pessimistic" and len(problem.followers))
         inexact = isinstance(step, Algorithm) and step.preserves not in _PROOF_KEEPING
         return step.treats == treats and not (inexact or step.baseline or step.prepares)
+
+
+def _is_shown(step: Step, problem: Problem) -> bool:
+    return problem.functions is None or "nonlinear" in step.handles
 
 
 def plan(

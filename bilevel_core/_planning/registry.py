@@ -73,7 +73,8 @@ class _Hooks:
     ) -> tuple[Floats, Floats] | None:
         """Without a solver: the best plan and its loss for each row of random data.
 
-        Both are NaN where a solver must find them. Chance constraints are left out.
+        Both are NaN where a solver must find them. Chance constraints are left out. A problem
+        with nonlinear functions is never passed.
         """
 
     @_hookspec
@@ -162,6 +163,8 @@ class Registry:
     def recourse(
         self, problem: Problem, values: Floats, data: Floats
     ) -> tuple[Floats, Floats] | None:
+        if problem.functions is not None:
+            return None
         hook = self._manager.hook.bilevel_recourse
         found: tuple[Floats, Floats] | None = hook(problem=problem, values=values, data=data)
         return found

@@ -77,8 +77,8 @@ class Step(ABC):
     """A part of a method, registered under `name`.
 
     A chain holds at most one step per `treats`, in increasing `order` (see `Place`), and `auto`
-    tries lower orders first. A step is never shown random data, a pessimistic follower or composed
-    risk measures unless `handles` says so.
+    tries lower orders first. A step is never shown random data, a pessimistic follower, composed
+    risk measures or nonlinear functions unless `handles` says so.
 
     An `implied` step is added when needed and left out of the method's name.
     A step that `prepares` another is tried only when that one is named. It need not be exact,
@@ -94,7 +94,7 @@ class Step(ABC):
     summary: str
     treats: str
     order: float
-    handles: frozenset[Literal["random", "pessimistic", "risks"]] = frozenset()
+    handles: frozenset[Literal["random", "pessimistic", "risks", "nonlinear"]] = frozenset()
     implied: bool = False
     prepares: str | None = None
     baseline: bool = False

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from bilevel_core._form.arrays import NONE, Floats, lookup, typical_size
 from bilevel_core._form.program import Program, Solution, hessian, no_pairs
+from bilevel_core._solving.nonlinear import RUNS_OFF, doubted, is_open_ended, units_of
+from bilevel_core._solving.polishing import polished
 from bilevel_core._solving.solver import Settings, Solver, without_objective
 from bilevel_core._tolerances import SOLVER_FEASIBILITY, ZERO
 
@@ -16,6 +18,9 @@ Solve = Callable[[Program], Solution]
 
 _DEPTHS = (1e4, 1e7)
 """How far below a feasible objective to look for a point that lies on an endless ray."""
+_SECONDS_FOR_A_BOUND = 20.0
+"""Without a time limit, how long a search over unbounded variables may go without any bound."""
+_SECONDS_TO_POLISH = 0.3
 
 
 def solve_program(
@@ -24,10 +29,12 @@ def solve_program(
     """`aside` solves the continuous programs that polish and confirm the solver's answer."""
     deadline = time.monotonic() + settings.time_limit
 
-    def solve(some: Program) -> Solution:
-        left = max(0.0, deadline - time.monotonic())
+    def solve(some: Program, most: float = np.inf) -> Solution:
+        left = min(most, max(0.0, deadline - time.monotonic()))
         return _solve_scaled(some, solver, replace(settings, time_limit=left), scale)
 
+    if program.functions or (program.typical is not None and "products" in program.needs):
+        return _solve_nonlinear(program, solve, deadline)
     solution = Solution(unbounded=True) if _has_flat_ray(program, aside) else solve(program)
     if solution.unbounded:
         return _confirm_unbounded(program, solve, aside)
@@ -38,6 +45,30 @@ def solve_program(
     if solution.values is None or not program.needs - {"convex objective", "products"}:
         return solution
     return _polished(program, solution, solution.values, aside)
+
+
+def _solve_nonlinear(program: Program, solve: Callable[..., Solution], deadline: float) -> Solution:
+    units, scaled = units_of(program)
+    wary = deadline == np.inf and is_open_ended(program)
+    solution = solve(scaled, _SECONDS_FOR_A_BOUND if wary else np.inf)
+    if wary and solution.stopped == "time limit":
+        solution = (
+            solve(scaled) if solution.bound > -np.inf else replace(solution, stopped=RUNS_OFF)
+        )
+    if solution.unbounded:
+        probe = solve(without_objective(scaled), _SECONDS_FOR_A_BOUND)
+        if probe.infeasible:
+            return probe
+        solution = Solution(probe.values, stopped="unbounded relaxation")
+    if solution.values is None:
+        return solution
+    point = np.where(program.integer, np.round(solution.values), solution.values)
+    point = scaled.functions.filled(point) if scaled.functions else point
+    solution = doubted(scaled, replace(solution, values=point))
+    seconds = max(_SECONDS_TO_POLISH, (deadline - time.monotonic()) / 4)
+    better = polished(continuous_piece(scaled, point), point, seconds)
+    point = units * (point if better is None else better.point)
+    return replace(solution, values=point, objective=program.objective_at(np.nan_to_num(point)))
 
 
 def _solve_scaled(program: Program, solver: Solver, settings: Settings, scale: bool) -> Solution:
@@ -116,7 +147,7 @@ def _has_flat_ray(program: Program, aside: Solve) -> bool:
     return bool(aside(rays).objective < -SOLVER_FEASIBILITY * np.abs(program.cost).max())
 
 
-def _continuous_piece(program: Program, point: Floats) -> Program:
+def continuous_piece(program: Program, point: Floats) -> Program:
     """The program with every discrete choice made as at the point."""
     whole = np.round(point)
     lower = np.where(program.integer, whole, program.lower)
@@ -141,7 +172,7 @@ def _continuous_piece(program: Program, point: Floats) -> Program:
 def _polished(program: Program, solution: Solution, point: Floats, aside: Solve) -> Solution:
     """A binary within the solver's tolerance of 0 lets a big-M row leak; this closes it."""
     rounded = replace(solution, values=np.where(program.integer, np.round(point), point))
-    piece = _continuous_piece(program, point)
+    piece = continuous_piece(program, point)
     if program.integer.all() or "products" in piece.needs:
         return rounded
     exact = aside(piece)
@@ -175,7 +206,7 @@ def _confirm_unbounded(program: Program, solve: Solve, aside: Solve) -> Solution
         deep = solve(_with_objective_floor(program, floor))
         if deep.values is None:
             break
-        if aside(_continuous_piece(program, deep.values)).unbounded:
+        if aside(continuous_piece(program, deep.values)).unbounded:
             return replace(found, unbounded=True)
         # A point above the floor proves nothing about what lies below it, so no bound.
         polished = _polished(program, deep, deep.values, aside)

@@ -66,7 +66,7 @@ def _attempts(
 
 def _breaks_a_whole_row(program: Program, point: Floats) -> bool:
     """With large coefficients, a solver's tolerance is more than a step of such a row."""
-    if not program.integer.any():
+    if not program.integer.any() or program.functions is not None:
         return False
     matrix, count = program.matrix, len(program.row_lower)
     activity = matrix @ point

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bilevel_core import InputError, SolverError
-from bilevel_core.plugin import Floats, Program
+from bilevel_core.plugin import Floats, Program, Terms
 
 INFINITY = 1e20
 """HiGHS, SCIP and Gurobi read a bound of this size as none."""
@@ -33,6 +33,25 @@ def within_range(program: Program, solver: str, coefficient: float = INFINITY) -
         upper=endless(program.upper),
         row_lower=endless(program.row_lower),
         row_upper=endless(program.row_upper),
+    )
+
+
+def with_functions_as_products(program: Program) -> Program:
+    """The terms in the functions' columns move to the products, and those columns rest at 0."""
+    if program.functions is None:
+        return program
+    computed = np.isin(np.arange(len(program.cost)), program.functions.column)
+    costs, rows = Terms.linear((program.cost * computed)[None]), Terms.linear(program.matrix)
+    moved = rows.where(computed[rows.first])
+    return replace(
+        program,
+        cost=np.where(computed, 0.0, program.cost),
+        matrix=rows.where(~computed[rows.first]).matrix(len(computed)),
+        lower=np.where(computed, 0.0, program.lower),
+        upper=np.where(computed, 0.0, program.upper),
+        objective_products=costs + (program.objective_products or Terms.of(1)) or None,
+        row_products=moved + (program.row_products or Terms.of(rows.count)) or None,
+        start=None if program.start is None else np.where(computed, 0.0, program.start),
     )
 
 

@@ -1,5 +1,6 @@
 """SCIP, through PySCIPOpt."""
 
+import math
 import time
 from concurrent.futures import wait
 from pathlib import Path
@@ -11,6 +12,7 @@ from scipy import sparse
 from bilevel_core import SolverError
 from bilevel_core.plugin import (
     NONE,
+    Functions,
     Program,
     Session,
     Settings,
@@ -21,7 +23,14 @@ from bilevel_core.plugin import (
 )
 from bilevel_plugins.solvers.availability import missing
 from bilevel_plugins.solvers.chatter import muffled
-from bilevel_plugins.solvers.inputs import INFINITY, bad_option, fits, too_large, within_range
+from bilevel_plugins.solvers.inputs import (
+    INFINITY,
+    bad_option,
+    fits,
+    too_large,
+    with_functions_as_products,
+    within_range,
+)
 from bilevel_plugins.solvers.interrupts import hears_ctrl_c, holding_ctrl_c
 from bilevel_plugins.solvers.scip_threads import scip_thread
 
@@ -45,12 +54,16 @@ _WITHOUT_PRESOLVE = {"presolving/maxrounds": 0, "misc/usesymmetry": 0}
 """The search for symmetries divides by zero on some problems that have not been presolved."""
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 _SECONDS_BETWEEN_LOOKS = 0.05
+_MOST_NESTED = 100
+"""A function of more functions gets a variable: PySCIPOpt repeats it wherever it is used."""
 
 
 class Scip(Solver):
     name = "scip"
     summary = "SCIP, open source"
-    features = frozenset({"integer", "sos1", "indicator", "convex objective", "products"})
+    features = frozenset(
+        {"integer", "sos1", "indicator", "convex objective", "products", "nonlinear"}
+    )
     open_source = True
     rank = 20
 
@@ -63,7 +76,7 @@ class Scip(Solver):
         deadline = time.monotonic() + settings.time_limit
         program = within_range(program, "SCIP")
         cheapest = np.where(program.cost > 0, program.lower, program.upper)
-        linear = not (program.objective_products or program.row_products)
+        linear = not (program.objective_products or program.row_products or program.functions)
         if linear and np.isinf(cheapest[program.cost != 0]).any():
             # If the relaxation is unbounded, SCIP can search for ever or prove a wrong optimum.
             relaxation = ScipLpSession(self, program.relaxed(), settings)
@@ -116,7 +129,7 @@ def build_model(program: Program, settings: Settings) -> tuple[Any, list[Any]]:
     """A SCIP model, and its variable for each column."""
     import pyscipopt
 
-    program = within_range(program, "SCIP")
+    program = with_functions_as_products(within_range(program, "SCIP"))
     for terms in (program.objective_products, program.row_products):
         if terms and np.abs(terms.value).max() >= INFINITY:
             raise too_large("SCIP")
@@ -131,7 +144,8 @@ def build_model(program: Program, settings: Settings) -> tuple[Any, list[Any]]:
         )
     ]
     model.addObjoffset(program.offset)
-    _add_rows(model, variables, program)
+    values = _with_functions(model, variables, program.functions)
+    _add_rows(model, variables, values, program)
     if len(program.pairs):
         # With SOS1 constraints, SCIP 10's aggregations and dual reductions can lose the optimum.
         model.setParams({**_WITHOUT_PRESOLVE, "misc/allowstrongdualreds": False})
@@ -140,7 +154,7 @@ def build_model(program: Program, settings: Settings) -> tuple[Any, list[Any]]:
     if program.objective_products:
         # SCIP's objective is linear, so the products go into a constraint.
         level = model.addVar(lb=None, obj=1.0)
-        model.addCons(_products(program.objective_products, variables)[0] <= level)
+        model.addCons(_products(program.objective_products, values)[0] - level <= 0)
     if program.start is not None:
         start = model.createPartialSol()
         for variable, value in zip(variables, program.start, strict=True):
@@ -203,14 +217,50 @@ def _finite(bound: float) -> float | None:
 
 
 def _products(terms: Terms, variables: list[Any]) -> dict[int, Any]:
-    import pyscipopt
-
     parts: dict[int, list[Any]] = {}
     for row, first, second, value in zip(
         terms.row.tolist(), terms.first, terms.second, terms.value.tolist(), strict=True
     ):
-        parts.setdefault(row, []).append(value * variables[first] * variables[second])
-    return {row: pyscipopt.quicksum(products) for row, products in parts.items()}
+        factors = [variables[column] for column in (first, second) if column != NONE]
+        parts.setdefault(row, []).append(math.prod(factors, start=value))
+    return {row: _sum(products) for row, products in parts.items()}
+
+
+def _sum(parts: list[Any]) -> Any:
+    """PySCIPOpt adds polynomials in place, but copies any other sum for each term."""
+    import pyscipopt
+    from pyscipopt.scip import GenExpr
+
+    general = [part for part in parts if isinstance(part, GenExpr)]
+    general.append(pyscipopt.quicksum(part for part in parts if not isinstance(part, GenExpr)))
+    while len(general) > 1:
+        general = [sum(general[k + 1 : k + 2], general[k]) for k in range(0, len(general), 2)]
+    return general[0]
+
+
+def _with_functions(model: Any, variables: list[Any], functions: Functions | None) -> list[Any]:
+    """What each column stands for. SCIP sees convexity only in a function that is written out."""
+    import pyscipopt
+    from pyscipopt.scip import buildGenExprObj
+
+    values, sizes = list(variables), np.zeros(len(variables) + 1)
+    for layer in functions.layers if functions else ():
+        lines, name = layer.arguments, layer.operation[0]
+        arguments = _products(lines, values)
+        nested = 1 + np.bincount(lines.row, sizes[lines.first] + sizes[lines.second], len(layer))
+        for index, column in enumerate(layer.column):
+            # PySCIPOpt would multiply a polynomial's powers and products out.
+            value, power = buildGenExprObj(arguments.get(index, 0.0)), float(layer.exponent[index])
+            if name != "power":
+                value = abs(value) if name == "abs" else getattr(pyscipopt, name)(value)
+            elif power != 1:
+                value **= power
+            if nested[index] <= _MOST_NESTED:
+                values[column], sizes[column] = value, nested[index]
+            else:
+                values[column] = model.addVar(lb=None)
+                model.addCons(value - values[column] == 0)
+    return values
 
 
 def linear_expressions(matrix: sparse.csr_array, variables: list[Any]) -> list[Any]:
@@ -224,10 +274,10 @@ def linear_expressions(matrix: sparse.csr_array, variables: list[Any]) -> list[A
     ]
 
 
-def _add_rows(model: Any, variables: list[Any], program: Program) -> None:
+def _add_rows(model: Any, variables: list[Any], values: list[Any], program: Program) -> None:
     from pyscipopt.scip import ExprCons
 
-    curved = _products(program.row_products, variables) if program.row_products else {}
+    curved = _products(program.row_products, values) if program.row_products else {}
     for row, linear in enumerate(linear_expressions(program.matrix, variables)):
         body = linear + curved[row] if row in curved else linear
         lower, upper = _finite(program.row_lower[row]), _finite(program.row_upper[row])
@@ -239,7 +289,9 @@ def _add_rows(model: Any, variables: list[Any], program: Program) -> None:
         if row in curved:
             # An indicator constraint is linear.
             value = model.addVar(lb=None)
-            model.addCons(body == value)
+            model.addCons(
+                ExprCons(body - value, *(side if side is None else 0 for side in (lower, upper)))
+            )
             body = 1.0 * value
         switch = variables[program.switch[row]]
         if upper is not None:

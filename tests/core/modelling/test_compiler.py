@@ -119,14 +119,11 @@ def _no_alpha(m):
 
 
 REFUSED = {
-    "'c' holds the nonlinear term exp": lambda m: m.add_component(
-        "c", pyo.Constraint(expr=pyo.exp(m.x) <= 2)
+    "'c' holds floor.x.; of variables, only": lambda m: m.add_component(
+        "c", pyo.Constraint(expr=pyo.floor(m.x) <= 2)
     ),
-    "'c' holds the nonlinear term 1/x": lambda m: m.add_component(
-        "c", pyo.Constraint(expr=1 / m.x <= 2)
-    ),
-    "'c' multiplies three": lambda m: m.add_component(
-        "c", pyo.Constraint(expr=m.x**2 * m.rival.y <= 2)
+    "whose base must be positive": lambda m: m.add_component(
+        "c", pyo.Constraint(expr=(-2) ** m.x <= 2)
     ),
     "'c' has a coefficient that is infinite": lambda m: m.add_component(
         "c", pyo.Constraint(expr=np.inf * m.x + m.rival.y <= 2)

@@ -1,0 +1,1 @@
+"""The check where the followers' variables stand in curved terms."""

@@ -1,0 +1,213 @@
+"""One follower's optimal replies to a decision."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_core._errors import SolverError
+from bilevel_core._evaluation.choice import Choice
+from bilevel_core._evaluation.reply_sets import reply_sets
+from bilevel_core._evaluation.stages import with_followers
+from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.problem import Problem
+from bilevel_core._form.program import Program
+from bilevel_core._planning.context import Context
+from bilevel_core._solving.polishing import Polished, polished
+from bilevel_core._solving.programs import continuous_piece
+from bilevel_core._symbolic.algebra import Expression
+from bilevel_core._symbolic.convexity import is_convex_in, is_convex_set
+from bilevel_core._symbolic.levels import Constraint, Level, Levels, symbolic_program
+from bilevel_core._tolerances import (
+    LAST_PLACES,
+    REPLY_GAP,
+    ROUND_OFF,
+    SHADOW_PRICE,
+    TIE,
+    VALUE_TIE,
+)
+
+
+class OptimalSet:
+    """`found` is an optimal reply, by variable, unless `failure` says why there is none.
+
+    Every optimal reply meets the `constraints`. If the set is `unique`, there is no other.
+    """
+
+    variables: list[int]
+    found: Floats
+    failure: str | None = None
+    unique = False
+    cost: Expression | None = None
+    """Where the constraints admit replies that are only nearly optimal, what tells them apart."""
+
+    def constraints(self, closeness: float) -> list[Constraint]:
+        raise NotImplementedError
+
+    def nearest(self, reply: Floats) -> tuple[Floats, bool]:
+        """The reply, polished, and whether that is optimal."""
+        raise NotImplementedError
+
+
+class Curved(OptimalSet):
+    """A follower that is solved globally and then polished. Replies are compared once polished.
+
+    A convex one needs no global search, since any point that meets its KKT conditions is optimal.
+    """
+
+    def __init__(
+        self, level: Level, hint: Floats, context: Context, declared_convex: bool = False
+    ) -> None:
+        self.variables, self._name, self._context = level.variables, level.name, context
+        own = frozenset(level.variables)
+        self._cost = self.cost = cost = level.objective.part(own)
+        self._terms = [Expression(cost.algebra, dict([term])) for term in cost.terms.items()]
+        # The check of all the rows deals with those that no reply changes.
+        self._rows = [one for one in level.constraints if one.body.support]
+        self.found = np.full(len(hint), np.nan)
+        self.remark: str | None = None
+        self._polished: dict[bytes, Polished | None] = {}
+        if any(one.row == NONE and not one.body.support for one in level.constraints):
+            self.failure = f"a function of the follower '{level.name}' is undefined"
+            return
+        self._program = symbolic_program(cost, self._rows, self.variables, hint)
+        convex = not self._program.integer.any() and (
+            declared_convex
+            or (
+                is_convex_in(cost, own)
+                and all(is_convex_set(one.body, one.equal, own) for one in self._rows)
+            )
+        )
+        known = not np.isnan(hint).any()
+        start = self._polish(hint if known else _inside(self._program, len(hint)))
+        if convex and start and start.stationary:
+            self.found, self.unique = start.point, start.isolated
+        else:
+            self._solve_globally(start.point if start else hint, start is not None)
+
+    @property
+    def value(self) -> float:
+        return float(self._by_term(self.found).sum())
+
+    @property
+    def size(self) -> float:
+        return float(np.abs(self._by_term(self.found)).sum()) + abs(self._cost.unit)
+
+    def constraints(self, closeness: float) -> list[Constraint]:
+        cap = self._cost - (self.value + closeness * self.size)
+        return [*self._rows, Constraint(cap, "optimality")]
+
+    def nearest(self, reply: Floats) -> tuple[Floats, bool]:
+        if (better := self._polish(reply)) is None:
+            return reply, False
+        new, old = self._by_term(better.point), self._by_term(self.found)
+        # Only the terms that differ count, so that a large cost which both pay hides nothing.
+        noise = VALUE_TIE * np.abs(new - old).sum() + ROUND_OFF * np.abs(old).sum()
+        noise += LAST_PLACES * abs(self._cost.unit)
+        if (excess := (new - old).sum()) < -noise:
+            self.found = better.point
+        return better.point, bool(excess <= noise)
+
+    def _by_term(self, reply: Floats) -> Floats:
+        point = dict(zip(self.variables, reply, strict=True))
+        return np.array([value for value, _ in self._cost.algebra.at(self._terms, point)])
+
+    def _polish(self, reply: Floats) -> Polished | None:
+        if (key := reply.tobytes()) not in self._polished:
+            point = np.pad(reply, (0, len(self._program.lower) - len(reply)))
+            found = polished(continuous_piece(self._program, point), point, self._context.remaining)
+            found = found and found._replace(point=found.point[: len(reply)])
+            self._polished[key] = found
+            self._polished[(found.point if found else reply).tobytes()] = found
+        return self._polished[key]
+
+    def _solve_globally(self, start: Floats, feasible: bool) -> None:
+        program = replace(self._program, typical=np.resize(start, len(self._program.lower)))
+        if feasible:
+            self.found = start
+            # The gap is then relative to the size of the terms, even where they cancel.
+            program = replace(program, offset=self.size - self.value)
+        solution = self._context.solve(program, gap=REPLY_GAP / 10)
+        if solution.unbounded or (solution.infeasible and not feasible):
+            kind = "unbounded" if solution.unbounded else "infeasible"
+            self.failure = f"the problem of the follower '{self._name}' is {kind}"
+            return
+        if solution.values is None or solution.stopped:
+            why = solution.stopped or "numerical trouble"
+            raise SolverError(f"solving the follower '{self._name}' stopped: {why}")
+        reply = solution.values[: len(start)]
+        reply = better.point if (better := self._polish(reply)) else reply
+        if not (feasible and self.value <= self._by_term(reply).sum()):
+            self.found = reply
+        if (gap := (self.value + program.offset - solution.bound) / self.size) > REPLY_GAP:
+            self.remark = f"a reply of '{self._name}' is proven optimal only within {gap:.0e}"
+
+    def has_prices(self, level: Level, prices: dict[int, float]) -> bool:
+        """Whether these rates of its cost by row are multipliers: with the rows moved into the
+        objective at those prices, its optimum is the same.
+        """
+        moved, free = [self._cost], [one for one in self._rows if one.row not in prices]
+        for row, price in prices.items():
+            sides = [one for one in level.constraints if one.row == row]
+            paid = [one for one in sides if one.equal or -price * one.sign > 0]
+            moved += [one.body * (-price * one.sign) for one in paid]
+            if not paid and abs(price) > TIE * abs(self._cost.unit):
+                return False
+        lagrangian = self._cost.algebra.sum(moved)
+        relaxed = Level(level.name, level.variables, lagrangian, free)
+        least = Curved(relaxed, self.found, self._context)
+        return not least.failure and (
+            self.value - least.value - lagrangian.constant <= SHADOW_PRICE / 100 * self.size
+        )
+
+
+def _inside(program: Program, count: int) -> Floats:
+    """Near zero, but off the bounds, where many a function has no slope."""
+    lower, upper = program.lower[:count], program.upper[:count]
+    margin = np.minimum(1.0, (upper - lower) / 2)
+    return np.asarray(np.clip(0.0, lower + margin, upper - margin))
+
+
+class Plain(OptimalSet):
+    """A linear or quadratic follower, whose optimal replies `reply_sets` describes exactly."""
+
+    def __init__(self, choice: Choice, index: int, variables: list[int]) -> None:
+        self._choice, self._index, self.variables = choice, index, variables
+        self._own = choice.of_column == index
+        self.found, self.rows = choice.found[self._own], list[Constraint]()
+
+    def constraints(self, closeness: float) -> list[Constraint]:
+        return self.rows
+
+    def nearest(self, reply: Floats) -> tuple[Floats, bool]:
+        replies = self._choice.found.copy()
+        replies[self._own] = reply
+        return reply, bool(self._choice.acceptable(replies)[self._index])
+
+
+def plain_sets(
+    problem: Problem, plain: Bools, levels: Levels, point: Floats, context: Context
+) -> Iterator[Plain]:
+    """Of the `plain` followers, in their order."""
+    own = with_followers(problem, plain, np.append(plain, False)[problem.rows.owner])
+    count, followed = len(own.followers), np.flatnonzero(own.columns.followed)
+    # The scenarios are what a Choice tells apart.
+    own = replace(
+        own,
+        columns=own.columns.changed(scenario=own.columns.owner),
+        followers=own.followers.changed(scenario=np.arange(count)),
+    )
+    point = np.nan_to_num(point)
+    sets = reply_sets(own, point, context)
+    choice, algebra = Choice(own, point, sets, count), levels.algebra
+    found = [Plain(choice, k, followed[sets.columns.owner == k].tolist()) for k in range(count)]
+    for owner, constraint in levels.constraints((sets.rows + sets.caps).renumbered(followed)):
+        found[owner].rows += [constraint] * bool(constraint.body.support)
+    pinned = sets.columns.lower == sets.columns.upper
+    for place in np.flatnonzero(pinned):
+        held = algebra.atom(int(followed[place])) - float(sets.columns.lower[place])
+        found[sets.columns.owner[place]].rows.append(Constraint(held, "optimality", equal=True))
+    for index, one in enumerate(found):
+        one.failure = sets.failures.get(index)
+        one.unique = bool(pinned[sets.columns.owner == index].all())
+        yield one

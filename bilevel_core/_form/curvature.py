@@ -1,0 +1,36 @@
+"""Which parts of a problem are beyond linear rows and convex quadratic objectives."""
+
+import numpy as np
+
+from bilevel_core._form.arrays import NONE, Bools, lookup
+from bilevel_core._form.problem import Problem
+from bilevel_core._form.program import is_convex
+from bilevel_core._form.terms import Terms
+
+
+def curved_followers(problem: Problem) -> Bools:
+    """Those whose optimum a solver only comes near: with their own variables in a function, or
+    a continuous one in a quadratic row or in a quadratic objective that is not convex.
+    """
+    columns, rows, costs = problem.columns, problem.rows, problem.followers.objective
+    curved, followed = np.zeros(costs.count + 1, bool), columns.followed
+
+    def own_products(terms: Terms) -> Terms:
+        own = lookup(followed, terms.second, False)
+        return terms.where(own & lookup(followed, terms.first, False)) if own.any() else Terms.of(0)
+
+    if problem.functions is not None:
+        moved = problem.depending_on(followed) & ~followed
+        curved[rows.owner[rows.terms.holds(moved)]] = curved[:-1][costs.holds(moved)] = True
+    if products := own_products(rows.terms):
+        curved[rows.owner[products.row[products.touching(~columns.integer)]]] = True
+    if (products := own_products(costs)) and not is_convex(products.where(products.factor == NONE)):
+        for index in np.unique(products.row[products.touching(~columns.integer)]):
+            curved[index] |= not is_convex(products.where(products.row == index))
+    return curved[:-1]
+
+
+def has_curved_replies(problem: Problem) -> bool:
+    """Whether a follower is curved, or the leader takes a function of a reply."""
+    moved = problem.depending_on(problem.columns.followed)
+    return bool((moved & problem.computed).any() or curved_followers(problem).any())

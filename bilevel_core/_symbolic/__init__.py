@@ -1,0 +1,29 @@
+"""Problems as symbolic expressions. Plugins reach these as `bilevel_core.plugin.symbolic`.
+
+They serve the built-in nonlinear methods, and may change between releases.
+"""
+
+from bilevel_core._symbolic.algebra import Algebra, Expression
+from bilevel_core._symbolic.convexity import (
+    as_cone,
+    as_squares,
+    is_affine_in,
+    is_convex_in,
+    is_convex_set,
+)
+from bilevel_core._symbolic.levels import Constraint, Level, Levels, single_level, symbolic_program
+
+__all__ = [
+    "Algebra",
+    "Constraint",
+    "Expression",
+    "Level",
+    "Levels",
+    "as_cone",
+    "as_squares",
+    "is_affine_in",
+    "is_convex_in",
+    "is_convex_set",
+    "single_level",
+    "symbolic_program",
+]
