@@ -92,7 +92,7 @@ class Levels:
         """Each with its owner. A switch that a follower sees or sets becomes a factor."""
         for row, lines in enumerate(_by_row(rows.terms)):
             owner, switch = int(rows.owner[row]), int(rows.switch[row])
-            lower, upper, on = float(rows.lower[row]), float(rows.upper[row]), self._value(switch)
+            lower, upper, on = float(rows.lower[row]), float(rows.upper[row]), self.value(switch)
             if not on.support or owner != NONE or self._followed[switch]:
                 switch = NONE
             for sign, side in ((1.0, upper), (-1.0, lower))[: 1 if lower == upper else 2]:
@@ -104,12 +104,12 @@ class Levels:
                         Constraint(body, rows.label(row), lower == upper, switch, row, sign),
                     )
 
-    def _value(self, column: int) -> Expression:
+    def value(self, column: int) -> Expression:
         return self._values.get(column) or self.algebra.atom(column)
 
     def _expression(self, lines: list[tuple[int, int, float]]) -> Expression:
         return self.algebra.sum(
-            (self._value(first) if second == NONE else self._value(first) * self._value(second))
+            (self.value(first) if second == NONE else self.value(first) * self.value(second))
             * value
             for first, second, value in lines
         )

@@ -15,6 +15,7 @@ def bilevel_reformulations() -> list[Step]:
     from bilevel_plugins.followers.branch_and_cut import BranchAndCut
     from bilevel_plugins.followers.closed_form import ClosedForm
     from bilevel_plugins.followers.decision_search import DecisionSearch
+    from bilevel_plugins.followers.global_bounding import GlobalBounding
     from bilevel_plugins.followers.kkt_bigm import KktBigM
     from bilevel_plugins.followers.kkt_branch import KktBranch
     from bilevel_plugins.followers.kkt_indicator import KktIndicator
@@ -50,4 +51,5 @@ def bilevel_reformulations() -> list[Step]:
         PartBounds(),
         BranchAndCut(),
         ValueFunction(),
+        GlobalBounding(),
     ]

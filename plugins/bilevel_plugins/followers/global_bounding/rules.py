@@ -1,0 +1,80 @@
+"""Turning one reply into a rule that gives a reply to nearby decisions too.
+
+A fixed reply that makes a row tight is infeasible as soon as the leader moves the wrong way. The
+rule solves such rows for some of the follower's variables, as a simplex basis does.
+"""
+
+import math
+from collections.abc import Mapping
+
+from bilevel_core.plugin import symbolic, tolerances
+
+Expression = symbolic.Expression
+Point = Mapping[int, float]
+
+
+def rule_keeping(
+    rows: list[tuple[Expression, bool]],
+    rule: dict[int, Expression],
+    rest: dict[int, Expression],
+    inside: set[int],
+    point: Point,
+) -> tuple[dict[int, Expression], set[int]]:
+    """Extends the `rule` so that these rows stay 0, and says which do.
+
+    The variables that no row needs take their value in `rest`. Only a row marked True may move
+    one that is not `inside` its bounds.
+    """
+    if not rest:
+        return rule, set()
+    algebra = next(iter(rest.values())).algebra
+    pending = dict(enumerate(algebra.substituted([row for row, _ in rows], rule)))
+    rule, free, kept = dict(rule), set(rest), set[int]()
+    while moved := [k for k, row in pending.items() if row.support - free and row.support & free]:
+        row = pending.pop(index := moved[0])
+        candidates = row.support & (free if rows[index][1] else free & inside)
+        uses = {j: sum(j in other.support for other in pending.values()) for j in candidates}
+        solutions = [
+            (j not in inside, found[0], uses[j], j, found[1])
+            for j in sorted(candidates, key=lambda j: (j not in inside, uses[j], j))[:_MOST_TRIED]
+            if (found := _solved_for(row, j, point)) is not None
+        ]
+        if solutions:
+            *_, variable, value = min(solutions)
+            pending, rule = (_with(some, {variable: value}) for some in (pending, rule))
+            rule[variable] = value
+            free.remove(variable)
+            kept.add(index)
+    others = {j: rest[j] for j in free}
+    return _with(rule, others) | others, kept
+
+
+_MOST_TRIED = 8
+
+
+def _with(expressions: dict[int, Expression], values: dict[int, Expression]) -> dict[int, Expression]:
+    for value in values.values():
+        new = value.algebra.substituted(list(expressions.values()), values)
+        return dict(zip(expressions, new, strict=True))
+    return expressions
+
+
+def _solved_for(row: Expression, variable: int, point: Point) -> tuple[int, Expression] | None:
+    """How involved the solution is, and the one through the point, if the row is quadratic in it."""
+    algebra, slope = row.algebra, row.derivative(variable)
+    bend = slope.derivative(variable)
+    (rate, _), (_, size) = algebra.at([slope, row], point)
+    negligible = tolerances.SOLVER_FEASIBILITY * size / (1 + abs(point[variable]))
+    if variable in bend.support or not negligible < abs(rate) < math.inf:
+        return None
+    if not symbolic.is_affine_in(slope, frozenset([variable])):
+        return None
+    constant, linear = algebra.substituted([row, slope], {variable: algebra.constant(0.0)})
+    if not (constant.is_defined and linear.is_defined):
+        return None
+    if not bend.terms:
+        return bool(slope.support), -constant * linear**-1
+    if bend.support:
+        return None
+    root = (linear * linear - constant * bend * 2.0) ** 0.5 * math.copysign(1.0, rate)
+    return (2, (root - linear) * (1 / bend.constant)) if root.is_defined else None

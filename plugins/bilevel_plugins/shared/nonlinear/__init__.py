@@ -1,0 +1,1 @@
+"""Followers with nonlinear terms, as symbolic expressions."""

@@ -1,0 +1,71 @@
+"""A problem as symbolic levels, with the ranges that its rows imply."""
+
+import numpy as np
+
+from bilevel_core.plugin import NONE, Bools, Columns, Problem, Rows, propagated, symbolic
+
+
+def levels_of(problem: Problem) -> symbolic.Levels:
+    """A follower does not heed the leader's rows, so only its own narrow its variables."""
+    columns, rows = problem.columns, problem.rows
+
+    def narrowed(box: Columns, rows: Rows, movable: Bools) -> Columns:
+        box = box if problem.functions is None else problem.functions.bounding(box)
+        return propagated(box, rows, movable & ~problem.computed)
+
+    feasible = narrowed(columns, rows, np.ones(len(columns), bool))
+    own = columns.followed | problem.computed
+    lower, upper = np.where(own, [columns.lower, columns.upper], [feasible.lower, feasible.upper])
+    box = columns.changed(lower=lower, upper=upper)
+    box = narrowed(box, rows.take(rows.owner != NONE), columns.followed)
+    pinned = (columns.lower == columns.upper) & ~own
+    return symbolic.Levels(problem, box, np.where(pinned, columns.lower, np.nan))
+
+
+def bounds_of(level: symbolic.Level, columns: Columns) -> list[symbolic.Constraint]:
+    """The declared bounds of its variables, as constraints."""
+    algebra = level.objective.algebra
+    return [
+        symbolic.Constraint((algebra.atom(j) - float(end)) * sign, f"the bound on {columns.label(j)}")
+        for j in level.variables
+        for sign, end in ((-1.0, columns.lower[j]), (1.0, columns.upper[j]))
+        if np.isfinite(end)
+    ]
+
+
+def why_not_convex(problem: Problem, levels: symbolic.Levels, index: int) -> str | None:
+    """Why no rule shows a continuous follower convex, unless the model declares it so."""
+    level = levels.followers[index]
+    own = frozenset(level.variables)
+    if problem.followers.names[index] in problem.convex:
+        return None
+    advice = "if it is, declare the Follower with convex=True"
+    if not symbolic.is_convex_in(level.objective, own):
+        return f"no rule shows that the objective of '{level.name}' is convex; {advice}"
+    for row in level.constraints:
+        if not symbolic.is_convex_set(row.body, row.equal, own):
+            return f"no rule shows that '{row.name}' is convex for '{level.name}'; {advice}"
+    return None
+
+
+def why_no_levels(problem: Problem, levels: symbolic.Levels) -> str | None:
+    columns, rows = problem.columns, problem.rows
+    for column in problem.pairs[columns.followed[problem.pairs]][:1]:
+        return f"the follower's variable '{columns.label(column)}' is in a complementarity pair"
+    for index, level in enumerate(levels.followers):
+        for column in sorted(seen_by(level)):
+            if columns.followed[column]:
+                return f"'{columns.label(column)}' belongs to one follower and reaches another"
+        for row in np.flatnonzero((rows.owner == index) & (rows.dual != NONE))[:1]:
+            if problem.semantics == "pessimistic":
+                return f"it cannot find the worst shadow price of '{rows.label(row)}'"
+            if (reason := why_not_convex(problem, levels, index)) is not None:
+                return f"the shadow price of '{rows.label(row)}' needs a convex follower, and {reason}"
+    return None
+
+
+def seen_by(level: symbolic.Level) -> frozenset[int]:
+    """The others' variables that bear on a follower's reply."""
+    own = frozenset(level.variables)
+    supports = (row.body.support for row in level.constraints if row.body.support & own)
+    return level.objective.part(own).support.union(*supports) - own
