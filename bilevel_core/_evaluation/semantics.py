@@ -84,7 +84,7 @@ def _settle_curved(
 ) -> Settled:
     response = Response(replace(problem, objective=losses.summed_into(0, 1)), point, context)
     response.settle(min(seconds, _SECONDS_TO_IMPROVE))
-    context._record.remarks.extend(response.remarks)
+    context._record.reply_gaps.append(response.gap)
     scenario = np.minimum(block(problem.columns), losses.count - 1)
     return Settled(
         response.point,

@@ -67,8 +67,14 @@ class Record:
     assumptions: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     """The check's notes. These and the assumptions are shared with work on the side."""
+    reply_gaps: list[float] = field(default_factory=list)
+    """So are these: how near optimal the check has proven the replies of curved followers."""
     called_off: threading.Event = field(default_factory=threading.Event)
     """Set when a method in another process has won the race."""
+
+    def sharing(self, assumptions: list[str]) -> "Record":
+        """For other work in the same run, which reports no progress."""
+        return Record(None, [], np.inf, assumptions, self.remarks, self.reply_gaps)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process reports nothing."""
@@ -123,9 +129,7 @@ class Context:
             deadline=min(self.deadline, time.monotonic() + seconds),
             _contests=False,
             _kept=None,
-            _record=Record(
-                reported=np.inf, assumptions=self._record.assumptions, remarks=self._record.remarks
-            ),
+            _record=self._record.sharing(self._record.assumptions),
         )
 
     def why_no_solver(self, needs: Iterable[Feature], among: list[str] | None = None) -> str | None:

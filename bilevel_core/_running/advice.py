@@ -1,13 +1,19 @@
-"""What would help a run that its time limit stopped."""
+"""What would help a run that ended without a proof."""
 
 import math
 import os
 
 import numpy as np
+from numpy.typing import NDArray
 
+from bilevel_core._form.arrays import NONE
+from bilevel_core._form.curvature import curved_followers
 from bilevel_core._form.problem import Problem
+from bilevel_core._form.propagation import propagated
+from bilevel_core._form.terms import Terms
 from bilevel_core._planning.options import Options
 from bilevel_core._running.verdict import Verdict
+from bilevel_core._solving.nonlinear import in_curves
 
 _SMALL_GAP, _LARGE_GAP = 0.02, 0.2
 _MANY_SCENARIOS = 50
@@ -22,8 +28,7 @@ def what_would_help(problem: Problem, verdict: Verdict, options: Options) -> str
         remedies.append(f"accept a gap of {math.ceil(verdict.gap / digit) * digit:.1g}")
     endless = columns.names[problem.decided & np.isinf(columns.upper - columns.lower)]
     if len(endless) and verdict.gap > _LARGE_GAP:
-        names = ", ".join(f"'{name}'" for name in endless[:_MOST_NAMED])
-        remedies.append(f"bound {names}" + " and the like" * (len(endless) > _MOST_NAMED))
+        remedies.append(f"bound {_some_of(endless)}")
     if problem.uncertainty is not None and verdict.gap > _SMALL_GAP:
         if problem.scenarios is None:
             remedies.append(f"draw fewer than {options.samples:,} samples")
@@ -37,3 +42,23 @@ def what_would_help(problem: Problem, verdict: Verdict, options: Options) -> str
         remedies.append("raise `threads`")
     remedies.append("allow more time")
     return "what would help: " + ", or ".join(remedies)
+
+
+def lacks_bounds(problem: Problem, verdict: Verdict) -> str | None:
+    """A global search relaxes a curve between the bounds of its variables, so it needs them."""
+    if verdict.gap <= _SMALL_GAP or not (problem.functions or curved_followers(problem).any()):
+        return None
+    columns, rows, count = problem.columns, problem.rows, len(problem.columns)
+    aims = Terms.stack([rows.terms, problem.objective, problem.followers.objective])
+    certain = rows.take(~np.isin(np.arange(len(rows)), rows.terms.row[rows.terms.factor != NONE]))
+    box = propagated(columns, certain, ~problem.computed)
+    endless = in_curves([aims.products], problem.functions, count) & np.isinf(box.upper - box.lower)
+    if not endless.any():
+        return None
+    names = _some_of(columns.names[endless])
+    return f"unbounded variables in nonlinear terms block a proof: bound {names}"
+
+
+def _some_of(names: NDArray[np.object_]) -> str:
+    listed = ", ".join(f"'{name}'" for name in names[:_MOST_NAMED])
+    return listed + " and the like" * (len(names) > _MOST_NAMED)

@@ -13,7 +13,7 @@ from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.chain import Chain
-from bilevel_core._planning.context import Context, Record
+from bilevel_core._planning.context import Context
 from bilevel_core._planning.registry import Registry
 from bilevel_core._planning.steps import Preserves
 from bilevel_core._running.declarations import (
@@ -244,11 +244,7 @@ class Inquiry:
         options = aside.options.model_copy(
             update={"gap": self.context.options.gap, "method": method}
         )
-        return replace(
-            aside,
-            options=options,
-            _record=Record(reported=np.inf, remarks=self.context._record.remarks),
-        )
+        return replace(aside, options=options, _record=self.context._record.sharing([]))
 
     def _ask(self, problem: Problem, chain: Chain | None, context: Context) -> Opinion:
         self.on_search(True)

@@ -57,7 +57,7 @@ def opinion_of(
 ) -> Opinion:
     """Checks what the chain found, and strikes out the claims that do not carry over."""
     record, caveats = context._record, chain.caveats
-    assumptions, solver = list(dict.fromkeys(record.assumptions)), record.solver
+    solver = record.solver
     if not context.rational and (doubt := beyond_precision(problem)) is not None:
         solution, caveats = replace(solution, bound=-np.inf, unbounded=False), [*caveats, doubt]
     if basis == "sample":
@@ -86,7 +86,7 @@ def opinion_of(
         chain,
         solver,
         context.rational,
-        assumptions,
+        list(dict.fromkeys(record.assumptions)),
         solution,
         caveats,
         checked,

@@ -45,6 +45,7 @@ class Result(_Attached):
     details: dict[str, Any] | None = None
     assumptions: list[str] = field(default_factory=list)
     second_opinion: str | None = None
+    follower_tolerance: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -12,6 +12,7 @@ from bilevel_core._errors import InputError, NotApplicable, unknown_name
 from bilevel_core._evaluation.check import seconds_to_check
 from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
+from bilevel_core._form.curvature import curved_followers
 from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem, alpha_of, criteria_of, with_reachable_levels
 from bilevel_core._form.program import Solution
@@ -22,7 +23,7 @@ from bilevel_core._planning.context import Context
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import Registry
 from bilevel_core._planning.steps import Preserves
-from bilevel_core._running.advice import what_would_help
+from bilevel_core._running.advice import lacks_bounds, what_would_help
 from bilevel_core._running.declarations import (
     refuted,
     sparing_declared_bounds,
@@ -36,6 +37,7 @@ from bilevel_core._running.scenario_table import ScenarioTable
 from bilevel_core._running.verdict import Verdict, judge
 from bilevel_core._statistics.replications import statistical_bound
 from bilevel_core._statistics.validation import finite, validate
+from bilevel_core._tolerances import REPLY_GAP
 
 _MOST_DRAWN = 100_000_000
 _NOTABLE_CLIPPING = 1e-3
@@ -122,6 +124,9 @@ def _run(
     if verdict.status in ("feasible", "unknown") and first.solution.stopped == "time limit":
         advice = what_would_help(problem, verdict, options)
         verdict = replace(verdict, reason=f"{verdict.reason}; {advice}")
+    if verdict.status in ("feasible", "unknown") and (blocked := lacks_bounds(problem, verdict)):
+        verdict = replace(verdict, reason=f"{blocked}; {verdict.reason}")
+    tolerance = max([REPLY_GAP, *context._record.reply_gaps])
     shown = found.lead if found.agreeing else first
     chain = shown.chain
 
@@ -163,6 +168,7 @@ def _run(
         details=details,
         assumptions=assumptions_of(found),
         second_opinion=second_opinion_on(found, inquiry.opinions),
+        follower_tolerance=tolerance if checked and curved_followers(problem).any() else None,
     )
     if checked is None:
         return Run(result, None, chain)

@@ -10,6 +10,7 @@ DECISION_DIGITS = ".12g"
 # A spreadsheet may split a line at semicolons or tabs instead, so a cell may start after one.
 _FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 _MOST_VARIABLES = 40
+_POLISHED = "{:.1g} of its objective's terms; the objective is that of the polished reply"
 _BASES = {"exact": "", "sample": " on the sample", "guarantee": " guaranteed"}
 
 
@@ -52,8 +53,10 @@ def summary(result: Mapping[str, Any]) -> list[tuple[str, str]]:
             lines.append(_detail(key.replace("_", " "), value, result["basis"]))
     solver = "" if result["solver"] == "none" else f" on {result['solver']}"
     size = ", ".join(f"{count:,} {kind}" for kind, count in (result["size"] or {}).items())
+    tolerance = result["follower_tolerance"]
     lines += [
         ("verified", result["verified"]),
+        *([("follower tolerance", _POLISHED.format(tolerance))] if tolerance else []),
         *(("assumes", assumption) for assumption in result["assumptions"]),
         *([("second opinion", result["second_opinion"])] if result["second_opinion"] else []),
         ("method", f"{result['method']}{solver}, {result['semantics']}"),

@@ -11,7 +11,7 @@ from bilevel_core._evaluation.reply_sets import reply_sets
 from bilevel_core._evaluation.stages import with_followers
 from bilevel_core._form.arrays import NONE, Bools, Floats
 from bilevel_core._form.problem import Problem
-from bilevel_core._form.program import Program
+from bilevel_core._form.program import Program, Solution
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.polishing import Polished, polished
 from bilevel_core._solving.programs import continuous_piece
@@ -52,11 +52,13 @@ class OptimalSet:
 class Curved(OptimalSet):
     """A follower that is solved globally and then polished. Replies are compared once polished.
 
-    A convex one needs no global search, since any point that meets its KKT conditions is optimal.
+    One that the rules show convex needs no global search, since a point that meets its KKT
+    conditions is optimal. One that is only declared so gets a `challenge`, and is `trusted` if that
+    finds nothing better in time. `gap` is how near optimal `found` is proven, relative to `size`.
     """
 
     def __init__(
-        self, level: Level, hint: Floats, context: Context, declared_convex: bool = False
+        self, level: Level, hint: Floats, context: Context, challenge: Context | None = None
     ) -> None:
         self.variables, self._name, self._context = level.variables, level.name, context
         own = frozenset(level.variables)
@@ -65,25 +67,23 @@ class Curved(OptimalSet):
         # The check of all the rows deals with those that no reply changes.
         self._rows = [one for one in level.constraints if one.body.support]
         self.found = np.full(len(hint), np.nan)
-        self.remark: str | None = None
+        self.gap, self.trusted = 0.0, False
         self._polished: dict[bytes, Polished | None] = {}
         if any(one.row == NONE and not one.body.support for one in level.constraints):
             self.failure = f"a function of the follower '{level.name}' is undefined"
             return
         self._program = symbolic_program(cost, self._rows, self.variables, hint)
-        convex = not self._program.integer.any() and (
-            declared_convex
-            or (
-                is_convex_in(cost, own)
-                and all(is_convex_set(one.body, one.equal, own) for one in self._rows)
-            )
-        )
         known = not np.isnan(hint).any()
         start = self._polish(hint if known else _inside(self._program, len(hint)))
-        if convex and start and start.stationary:
+        if start is None or not start.stationary or self._program.integer.any():
+            self._solve_globally(start.point if start else hint, start is not None, context)
+        elif is_convex_in(cost, own) and all(
+            is_convex_set(one.body, one.equal, own) for one in self._rows
+        ):
             self.found, self.unique = start.point, start.isolated
         else:
-            self._solve_globally(start.point if start else hint, start is not None)
+            self._solve_globally(start.point, True, challenge or context)
+            self.unique = self.trusted and start.isolated
 
     @property
     def value(self) -> float:
@@ -121,13 +121,21 @@ class Curved(OptimalSet):
             self._polished[(found.point if found else reply).tobytes()] = found
         return self._polished[key]
 
-    def _solve_globally(self, start: Floats, feasible: bool) -> None:
+    def _solve_globally(self, start: Floats, feasible: bool, context: Context) -> None:
         program = replace(self._program, typical=np.resize(start, len(self._program.lower)))
         if feasible:
             self.found = start
             # The gap is then relative to the size of the terms, even where they cancel.
             program = replace(program, offset=self.size - self.value)
-        solution = self._context.solve(program, gap=REPLY_GAP / 10)
+        late = context is not self._context and not context.remaining
+        solution = (
+            Solution(stopped="time limit") if late else context.solve(program, REPLY_GAP / 10)
+        )
+        if context is not self._context and solution.stopped not in (None, "interrupted"):
+            self.trusted = solution.objective >= self.size * (1 - REPLY_GAP)
+            if not self.trusted:
+                self._solve_globally(start, True, self._context)
+            return
         if solution.unbounded or (solution.infeasible and not feasible):
             kind = "unbounded" if solution.unbounded else "infeasible"
             self.failure = f"the problem of the follower '{self._name}' is {kind}"
@@ -139,8 +147,7 @@ class Curved(OptimalSet):
         reply = better.point if (better := self._polish(reply)) else reply
         if not (feasible and self.value <= self._by_term(reply).sum()):
             self.found = reply
-        if (gap := (self.value + program.offset - solution.bound) / self.size) > REPLY_GAP:
-            self.remark = f"a reply of '{self._name}' is proven optimal only within {gap:.0e}"
+        self.gap = (self.value + program.offset - solution.bound) / self.size
 
     def has_prices(self, level: Level, prices: dict[int, float]) -> bool:
         """Whether these rates of its cost by row are multipliers: with the rows moved into the

@@ -20,6 +20,9 @@ from bilevel_core._tolerances import REPLY_GAP, SAME_LOSS, VALUE_TIE, ZERO
 
 _CLOSENESS = (10 * VALUE_TIE, VALUE_TIE / 100)
 """How nearly optimal the replies are that a search admits, until it finds one that is optimal."""
+_SECONDS_TO_CHALLENGE = 1.0
+"""For all the followers that are only declared convex."""
+_DECLARED = "the followers that are declared convex are so"
 
 
 @dataclass(eq=False)
@@ -37,6 +40,7 @@ class Response:
 
     After `settle`, `point` has the replies, and `failures` says by column why there is none.
     `seen` are further points with optimal replies: any first, then the worst that were looked for.
+    `gap` is the widest that a global solve of a follower has left.
     """
 
     def __init__(self, problem: Problem, values: Floats, context: Context) -> None:
@@ -48,7 +52,7 @@ class Response:
         self.point, self.failures = values.copy(), dict[int, str]()
         self.unfinished: list[int] = []
         self.endless: list[int] = []
-        self.remarks: list[str] = []
+        self.gap, self._challenge = 0.0, context.aside(_SECONDS_TO_CHALLENGE)
         curved, self._set_of = curved_followers(problem), dict[int, OptimalSet]()
         sets: list[OptimalSet] = [self._curved(int(k), known) for k in np.flatnonzero(curved)]
         if not curved.all():
@@ -67,8 +71,11 @@ class Response:
     def _curved(self, index: int, known: Floats) -> Curved:
         problem, level = self._problem, self._levels.followers[index]
         declared = problem.followers.names[index] in problem.convex
-        found = Curved(level, self.point[level.variables], self._context, declared)
-        self.remarks += filter(None, [found.remark])
+        challenge = self._challenge if declared else None
+        found = Curved(level, self.point[level.variables], self._context, challenge)
+        self.gap, assumed = max(self.gap, found.gap), self._context._record.assumptions
+        if found.trusted and _DECLARED not in assumed:
+            assumed.append(_DECLARED)
         rows = np.flatnonzero((problem.rows.owner == index) & (problem.rows.dual != NONE))
         prices = known[problem.rows.dual[rows]] * problem.followers.sign[index]
         stated = dict(zip(rows.tolist(), prices.tolist(), strict=True))
@@ -119,7 +126,9 @@ class Response:
         matters = aim.support or value == np.inf
         if value > -np.inf and matters and not all(one.unique for one in sets):
             context = self._context if value == np.inf else hurried
-            found = self._search(aim, group.constraints, sets, free, context)
+            found = Solution(stopped="time limit")
+            if context.remaining:
+                found = self._search(aim, group.constraints, sets, free, context)
             if found.values is not None and not found.unbounded and not found.stopped:
                 other, worth = self._completed(aim, group.constraints, free, found.values, context)
                 if worth < value - SAME_LOSS * min(abs(value), 1e300) or not self._optimal(

@@ -2,11 +2,22 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Place, Problem, Reduction, Reformulation, Rows, Terms
+from bilevel_core.plugin import (
+    Context,
+    Place,
+    Problem,
+    Reduction,
+    Reformulation,
+    Rows,
+    Terms,
+    curved_followers,
+)
 from bilevel_plugins.shared.complementarity.starts import binding, good_start
 from bilevel_plugins.shared.kkt.pair_bounds import derived_box
 from bilevel_plugins.shared.kkt.slacks import slacked
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
+from bilevel_plugins.shared.nonlinear.relaxation import Relaxation
+from bilevel_plugins.shared.nonlinear.statement import levels_of, why_not_all_convex
 
 
 class KktSos1(Reformulation):
@@ -14,23 +25,35 @@ class KktSos1(Reformulation):
 
         g_i + s_i = 0,    s_i >= 0,    at most one of s_i and λ_i is nonzero.
 
-    The solver branches on the pairs, so this is exact and needs no bounds.
+    The solver branches on the pairs, so this is exact and needs no bounds. Followers with
+    nonlinear terms take their conditions from `Conditions`, which are Fritz John's unless the
+    rows prove a constraint qualification.
     """
 
     name = "kkt-sos1"
     summary = "convex continuous followers, on a solver with SOS1 constraints; needs no bounds"
     treats = "follower"
     order = Place.FOLLOWERS + 15
+    handles = frozenset({"nonlinear"})
     uses_declared_bounds = False
     rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
+        if curved_followers(problem).any():
+            return why_not_all_convex(problem) or context.why_no_solver({"sos1", "products"})
         return why_no_kkt(problem) or context.why_no_solver({"sos1"})
 
+    def advises_against(self, problem: Problem, context: Context) -> str | None:
+        if curved_followers(problem).any():
+            return "global-bounding solves the same conditions, and can add cuts to them"
+        return None
+
     def contends(self, problem: Problem, context: Context) -> bool:
-        return True
+        return not curved_followers(problem).any()
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
+        if curved_followers(problem).any():
+            return Relaxation(problem, levels_of(problem)).reduction()
         kkt = kkt_system(problem)
         relaxation = kkt.relaxation
         if context.rational and not (

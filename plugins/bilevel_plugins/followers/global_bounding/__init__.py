@@ -16,7 +16,7 @@ class GlobalBounding(Algorithm):
 
         a(x, r(x, y)) <= 0    or    r(x, y) is infeasible    or    f(x, r(x, y)) > f(x, y)
 
-    for each of its aims a. Strict inequalities are weak for bounds, and get a margin to find points.
+    for each of its aims a. Strict inequalities are weak for bounds, and get a margin for points.
     """
 
     name = "global-bounding"
@@ -29,10 +29,8 @@ class GlobalBounding(Algorithm):
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if not len(problem.followers):
             return "the problem has no follower"
-        needs = problem.program().needs - {"convex objective"} | {"integer", "sos1", "products"}
-        if problem.functions is not None:
-            needs |= {"nonlinear"}
-        return context.why_no_solver(needs) or why_no_levels(problem, levels_of(problem))
+        obstacle = context.why_no_solver({"integer", "sos1", "products", "nonlinear"})
+        return obstacle or why_no_levels(problem, levels_of(problem))
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         return Search(problem, context).run()

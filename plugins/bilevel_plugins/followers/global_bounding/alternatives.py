@@ -9,9 +9,10 @@ from bilevel_plugins.followers.global_bounding.cuts import Cut
 from bilevel_plugins.followers.global_bounding.rules import Point, rule_keeping
 from bilevel_plugins.shared.nonlinear.statement import bounds_of
 
-Constraint, Expression = symbolic.Constraint, symbolic.Expression
+Constraint = symbolic.Constraint
+Expression = symbolic.Expression
 Rule = tuple[dict[int, Expression], list[tuple[Expression, int | None]]]
-"""The alternative by follower's variable, and what must be <= 0 for it to count, with its source."""
+"""The alternative by variable, and what must be <= 0 for it to count, each with its source."""
 
 _SHARE_GIVEN_UP = 0.2
 """Of a reply's advantage, to move it off the rows that it makes tight."""
@@ -130,7 +131,9 @@ class Alternatives:
             limits.append((algebra.substituted(held[-1:], rule)[0], None))
         return {j: rule[copy] for j, copy in self._copy.items()}, limits
 
-    def _off_the_rows(self, point: Point, opened: set[int | None], context: Context) -> Point | None:
+    def _off_the_rows(
+        self, point: Point, opened: set[int | None], context: Context
+    ) -> Point | None:
         """A slightly worse reply with room in these rows, as Mitsos, Lemonidis and Barton take."""
         algebra, copies = self.algebra, list(self._copy.values())
         seen = frozenset().union(self._cost.support, *(body.support for body in self._bodies))

@@ -52,7 +52,9 @@ def rule_keeping(
 _MOST_TRIED = 8
 
 
-def _with(expressions: dict[int, Expression], values: dict[int, Expression]) -> dict[int, Expression]:
+def _with(
+    expressions: dict[int, Expression], values: dict[int, Expression]
+) -> dict[int, Expression]:
     for value in values.values():
         new = value.algebra.substituted(list(expressions.values()), values)
         return dict(zip(expressions, new, strict=True))
@@ -60,7 +62,7 @@ def _with(expressions: dict[int, Expression], values: dict[int, Expression]) -> 
 
 
 def _solved_for(row: Expression, variable: int, point: Point) -> tuple[int, Expression] | None:
-    """How involved the solution is, and the one through the point, if the row is quadratic in it."""
+    """How involved the root through the point is, and that root, if the row is quadratic."""
     algebra, slope = row.algebra, row.derivative(variable)
     bend = slope.derivative(variable)
     (rate, _), (_, size) = algebra.at([slope, row], point)

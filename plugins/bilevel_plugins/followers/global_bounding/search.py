@@ -8,7 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Context, Floats, Problem, Solution, responses, symbolic, tolerances
+from bilevel_core.plugin import (
+    NONE,
+    Context,
+    Floats,
+    Problem,
+    Solution,
+    responses,
+    symbolic,
+    tolerances,
+)
 from bilevel_plugins.followers.global_bounding.alternatives import Alternatives, cut_from
 from bilevel_plugins.followers.global_bounding.cuts import Cut
 from bilevel_plugins.followers.global_bounding.master import Master
@@ -20,6 +29,8 @@ _log = logging.getLogger("bilevel.explain")
 
 _MARGINS = (1e-4, 1e-6, 3e-8)
 """Relative to the terms of an open case."""
+_NEAR_JUMP = 1e-2
+"""A wider gap is not explained by the distance from a jump."""
 _MOST_ROUNDS, _MOST_WITH_MARGIN = 400, 12
 """The first holds only without a time limit, and for continuous decisions."""
 _FIRST_SHARE, _FIRST_SECONDS = 0.1, 2.0
@@ -28,6 +39,7 @@ _JUMP = (
     "the optimum may not be attained: the bound belongs to a decision at which a follower's reply "
     "jumps, and the decision given keeps a small distance from it"
 )
+_ROUND = "round %d, %d cuts, margin %g: as a minimum, master %.10g, bound %.10g, best %.10g"
 
 
 class Search:
@@ -56,7 +68,7 @@ class Search:
         stopped = None
         try:
             if not self._linking:
-                return self._exactly(self._values({}))
+                return self._exactly(self._master.values({}))
             if self._problem.start is not None:
                 self._answer(self._problem.start)
             self._close_in()
@@ -66,9 +78,9 @@ class Search:
             stopped = "interrupted"
         if self._best.unbounded:
             return self._best
-        if self._off_a_jump:
-            self._context.note(_JUMP)
         bound = min(self._bound, self._best.objective)
+        if self._off_a_jump and self._best.objective - bound <= _NEAR_JUMP * (1 + abs(bound)):
+            self._context.note(_JUMP)
         stopped = None if self._is_closed else stopped
         return replace(self._best, bound=bound, stopped=stopped, nodes=self._nodes)
 
@@ -101,10 +113,8 @@ class Search:
                 raise Stopped(self._why_stuck())
 
     def _why_stuck(self) -> str:
-        if self._off_a_jump:
-            return _JUMP
         if any(cut.blocking for cut in self._master.cuts):
-            return "the bound belongs to a decision at which a follower's reply jumps or ties"
+            return "a follower's reply jumps or ties at the decision that gives the bound"
         return self._trouble or "a solver's tolerances hide the rest of the gap"
 
     def _round(self, margin: float, careful: bool) -> tuple[bool, Point]:
@@ -122,19 +132,21 @@ class Search:
         if not margin:
             self._bound = max(self._bound, min(found.bound, self._excluded))
         context.progress(self._best.objective, self._bound, self._nodes)
-        _log.debug("DBG %s m=%g strict=%s obj %.10g bound %.10g best %.10g %s %.2fs %s", self._rounds, margin, self._strict, found.objective, found.bound, before, found.stopped, seconds - hurried.remaining, [round(point[j], 9) for j in sorted(point)[:8]])
+        _log.debug(
+            _ROUND, self._rounds, len(master.cuts), margin, found.objective, self._bound, before
+        )
         if found.stopped == "interrupted":
             raise KeyboardInterrupt
-        seen = self._answer(self._values(point)) if point and not self._is_closed else []
+        seen = self._answer(self._master.values(point)) if point and not self._is_closed else []
         if first:
-            master.add_conditions(seen[0] if seen and not np.isnan(seen[0][self._problem.columns.followed]).any() else None)
+            replied = seen and not np.isnan(seen[0][self._problem.columns.followed]).any()
+            master.add_conditions(seen[0] if replied else None)
         elif found.stopped == "time limit":
             raise Stopped(found.stopped)
         elif found.stopped or found.unbounded:
             self._trouble = found.stopped or "unbounded relaxation"
         self._off_a_jump = bool(margin) if self._best.objective < before else self._off_a_jump
         depth = 0.0 if self._is_closed or not seen else self._separate(point, seen, margin)
-        _log.debug("DBG   depth %g best %.10g cuts %s", depth, self._best.objective, [len(c.cases) for c in master.cuts[-3:]])
         tolerance = tolerances.STRICT if self._strict else tolerances.FEASIBILITY
         narrower = self._best.objective - self._bound < 0.7 * gap
         return first or narrower or depth > 4 * tolerance, point
@@ -148,11 +160,6 @@ class Search:
         if self._rounds > _MOST_ROUNDS and not finite and self._context.deadline == np.inf:
             raise Stopped("round limit; set a time limit to search for longer")
 
-    def _values(self, point: Point) -> Floats:
-        columns = self._problem.columns
-        values = np.array([point.get(j, np.nan) for j in range(len(columns))])
-        return np.where(columns.lower == columns.upper, columns.lower, values)
-
     def _answer(self, values: Floats) -> list[Floats]:
         """Offers the decision, and a rounder one if it fails: ties are often at round numbers."""
         begun, values = time.monotonic(), values.copy()
@@ -162,7 +169,9 @@ class Search:
         self._offer(found)
         self._seconds_to_answer = time.monotonic() - begun
         rounded = np.round(values, 4)
-        near = np.abs(rounded - values) <= 10 * tolerances.FEASIBILITY * np.maximum(1, np.abs(values))
+        near = np.abs(rounded - values) <= 10 * tolerances.FEASIBILITY * np.maximum(
+            1, np.abs(values)
+        )
         rounded = np.where(near, rounded, values)
         misses = not found.objective <= claimed + tolerances.SAME_OBJECTIVE * (1 + abs(claimed))
         key = rounded[self._linking].tobytes()
@@ -184,7 +193,9 @@ class Search:
     def _separate(self, point: Point, seen: list[Floats], margin: float) -> float:
         """Adds cuts, and returns the depth of the deepest."""
         depths, content = [0.0], []
-        context = replace(self._context, strict=self._strict).aside(max(1.0, self._seconds_to_answer))
+        context = replace(self._context, strict=self._strict).aside(
+            max(1.0, self._seconds_to_answer)
+        )
         for follower in self._followers:
             both = follower.with_reply(point, seen[0])
             advantage = follower.advantage(both)
@@ -212,11 +223,17 @@ class Search:
         return depth
 
     def _worst_case_cuts(
-        self, aim: symbolic.Constraint, followers: list[Alternatives], point: Point, seen: list[Floats]
+        self,
+        aim: symbolic.Constraint,
+        followers: list[Alternatives],
+        point: Point,
+        seen: list[Floats],
     ) -> Iterator[Cut]:
         replies = [j for one in followers for j in one.own]
         points = [{**point, **{j: float(other[j]) for j in replies}} for other in seen]
-        (excess, size), k = max((self._algebra.at([aim.body], at)[0], k) for k, at in enumerate(points))
+        (excess, size), k = max(
+            (self._algebra.at([aim.body], at)[0], k) for k, at in enumerate(points)
+        )
         if not excess > tolerances.ZERO * (size + abs(aim.body.unit)):
             return
         for one in followers:
@@ -233,7 +250,7 @@ class Search:
         algebra = self._algebra
         if not point or not all(algebra.integer[j] for j in self._linking):
             return False
-        found = self._exactly(self._values(point))
+        found = self._exactly(self._master.values(point))
         self._offer(found)
         if found.stopped:
             return False

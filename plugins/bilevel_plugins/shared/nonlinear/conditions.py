@@ -6,21 +6,22 @@ from collections.abc import Iterator, Mapping
 from bilevel_core.plugin import NONE, Floats, Problem, symbolic, tolerances
 from bilevel_plugins.shared.nonlinear.statement import bounds_of
 
-Constraint, Expression = symbolic.Constraint, symbolic.Expression
+Constraint = symbolic.Constraint
+Expression = symbolic.Expression
 
 _MOST_BESIDE = 4
 """A variable in more constraints gets no second-order condition."""
 
 
 class Conditions:
-    """Fritz John's, in the continuous variables y of a follower  min f  subject to  g_i <= 0 or = 0:
+    """Fritz John's, in the continuous variables y of  min f  subject to  g_i <= 0 or = 0:
 
         λ_0 ∇f + Σ λ_i ∇g_i = 0,    λ_i g_i = 0,    λ_0 + Σ_curved |λ_i| = 1.
 
     Rows with a constant gradient need no qualification and stay out of the last sum. Without other
     rows λ_0 is 1, and these are the KKT conditions: `qualified`. A norm or an absolute value has a
-    subgradient in the place of its gradient. Where a root's argument is 0, its variables are exempt.
-    A variable whose constraints are all slack must not be at a maximum of f.
+    subgradient in the place of its gradient. Where a root's argument is 0, its variables are
+    exempt. A variable whose constraints are all slack must not be at a maximum of f.
 
     `variables` are the new ones. In each of `pairs`, at most one is nonzero.
     """
@@ -88,7 +89,11 @@ class Conditions:
     def _as_norm(self, row: Constraint) -> Expression:
         """At its apex, the quadratic form of a cone has no gradient to offer."""
         body = row.body
-        if row.equal or symbolic.is_convex_in(body, self._own) or not (cone := symbolic.as_cone(body)):
+        if (
+            row.equal
+            or symbolic.is_convex_in(body, self._own)
+            or not (cone := symbolic.as_cone(body))
+        ):
             return body
         parts, height = cone
         if height.range[0] > 0 or not parts:

@@ -26,14 +26,24 @@ def bounds_of(level: symbolic.Level, columns: Columns) -> list[symbolic.Constrai
     """The declared bounds of its variables, as constraints."""
     algebra = level.objective.algebra
     return [
-        symbolic.Constraint((algebra.atom(j) - float(end)) * sign, f"the bound on {columns.label(j)}")
+        symbolic.Constraint(
+            (algebra.atom(j) - float(end)) * sign, f"the bound on {columns.label(j)}"
+        )
         for j in level.variables
         for sign, end in ((-1.0, columns.lower[j]), (1.0, columns.upper[j]))
         if np.isfinite(end)
     ]
 
 
-def why_not_convex(problem: Problem, levels: symbolic.Levels, index: int) -> str | None:
+def why_not_all_convex(problem: Problem) -> str | None:
+    columns, levels = problem.columns, levels_of(problem)
+    for column in np.flatnonzero(columns.followed & columns.integer)[:1]:
+        return f"the follower's variable '{columns.label(column)}' is integer"
+    reasons = (_why_not_convex(problem, levels, k) for k in range(len(levels.followers)))
+    return next(filter(None, reasons), None) or why_no_levels(problem, levels)
+
+
+def _why_not_convex(problem: Problem, levels: symbolic.Levels, index: int) -> str | None:
     """Why no rule shows a continuous follower convex, unless the model declares it so."""
     level = levels.followers[index]
     own = frozenset(level.variables)
@@ -59,8 +69,10 @@ def why_no_levels(problem: Problem, levels: symbolic.Levels) -> str | None:
         for row in np.flatnonzero((rows.owner == index) & (rows.dual != NONE))[:1]:
             if problem.semantics == "pessimistic":
                 return f"it cannot find the worst shadow price of '{rows.label(row)}'"
-            if (reason := why_not_convex(problem, levels, index)) is not None:
-                return f"the shadow price of '{rows.label(row)}' needs a convex follower, and {reason}"
+            if (reason := _why_not_convex(problem, levels, index)) is not None:
+                return (
+                    f"the shadow price of '{rows.label(row)}' needs a convex follower, and {reason}"
+                )
     return None
 
 
