@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bilevel_core._errors import InputError, NotApplicable
+from bilevel_core._files.mps.writing import functions_in
 from bilevel_core._files.reformulated import FORMATS, write_model
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.chain import Chain
@@ -71,6 +72,8 @@ def _require_free(path: Path) -> None:
 
 
 def write_reformulation(chain: Chain, path: Path) -> None:
+    for function in functions_in(chain.problem):
+        raise NotApplicable(f"an LP or MPS file cannot hold {function}; solve without writing one")
     if chain.algorithm is not None:
         raise NotApplicable(
             f"{chain.algorithm.name} is an algorithm and builds no single model to write; "

@@ -16,12 +16,15 @@ from typing import Any
 import numpy as np
 
 from bilevel_core._form.distributions import Discrete, Univariate
+from bilevel_core._form.problem import Problem, Replies
 from bilevel_core._form.uncertainty import Uncertainty
 from bilevel_core._parallel.cluster import users_modules
 
 _LEVELS = np.concatenate([[1e-9, 1e-6], np.linspace(0, 1, 4098)[1:-1], [1 - 1e-6, 1 - 1e-9]])
 _CACHED: Any = type(functools.cache(abs))
 _CODE = ModuleType | type | FunctionType | BuiltinFunctionType | CodeType
+_IF_USED = ("functions", "convex")
+"""Rows that were saved before a problem had these parts must keep their digests."""
 
 
 def digest_of(value: Any) -> str:
@@ -80,7 +83,10 @@ class _Digest:
             return [value.__wrapped__]
         own = [type(value)]
         if dataclasses.is_dataclass(value):
-            return *own, *(getattr(value, entry.name) for entry in dataclasses.fields(value))
+            names = [entry.name for entry in dataclasses.fields(value)]
+            if isinstance(value, Problem | Replies):
+                names = [name for name in names if name not in _IF_USED or getattr(value, name)]
+            return *own, *(getattr(value, name) for name in names)
         reducer = copyreg.dispatch_table.get(type(value))
         try:
             reduced = reducer(value) if reducer else value.__reduce_ex__(4)

@@ -105,7 +105,7 @@ def refusal_of(options: Options) -> str | None:
 
 def _root_relaxation(problem: Problem, context: Context) -> float:
     program = problem.program().relaxed()
-    if "products" in program.needs:
+    if program.needs & {"products", "nonlinear"}:
         return np.nan
     solution = context.solve(program)
     return np.nan if solution.stopped or solution.unbounded else solution.objective

@@ -23,8 +23,8 @@ _MOST_NAMED = 4
 def why_infeasible(problem: Problem, context: Context) -> str | None:
     """For a problem whose decision is fixed. None if no cause is found."""
     columns, rows = problem.columns, problem.rows
-    own = ~columns.recourse & ~columns.followed
-    values = np.where(own & (columns.lower == columns.upper), columns.lower, np.nan)
+    own = ~columns.recourse & ~columns.followed & ~problem.computed
+    values = problem.filled(np.where(own & (columns.lower == columns.upper), columns.lower, np.nan))
     certain = (rows.owner == NONE) & (rows.switch == NONE) & ~rows.random
     known = rows.take(certain & ~rows.terms.holds(np.isnan(values)))
     for row in np.flatnonzero(~rows_hold(known, values, integer=columns.integer))[:1]:
@@ -88,7 +88,7 @@ def _in_scenario(problem: Problem, values: Floats, data: Floats, context: Contex
         needed[row] = not infeasible(needed)
     names = list(dict.fromkeys(f"'{name}'" for name in rows.names[needed]))
     replies = ""
-    if rows.terms.holds(columns.followed & columns.recourse)[needed].any():
+    if rows.terms.holds(problem.depending_on(columns.followed & columns.recourse))[needed].any():
         replies = f" for {'every' if problem.semantics == 'pessimistic' else 'any'} optimal reply"
     return f"{_listed(names)} cannot hold{' together' * (len(names) > 1)}{replies}"
 

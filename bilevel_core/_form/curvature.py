@@ -1,5 +1,7 @@
 """Which parts of a problem are beyond linear rows and convex quadratic objectives."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bilevel_core._form.arrays import NONE, Bools, lookup
@@ -34,3 +36,19 @@ def has_curved_replies(problem: Problem) -> bool:
     """Whether a follower is curved, or the leader takes a function of a reply."""
     moved = problem.depending_on(problem.columns.followed)
     return bool((moved & problem.computed).any() or curved_followers(problem).any())
+
+
+def without_functions(problem: Problem) -> Problem | None:
+    """For a plugin that does not know them. Only a declared reply can be done without."""
+    if problem.functions is not None:
+        return None
+    nonlinear = problem.replies is not None and problem.replies.functions is not None
+    return replace(problem, replies=None) if nonlinear else problem
+
+
+def variables_in(problem: Problem, terms: Terms) -> Bools:
+    """The columns that the terms hold, themselves or through functions, less the functions' own."""
+    count = len(problem.columns)
+    if problem.functions is None:
+        return np.isin(np.arange(count), [terms.first, terms.second])
+    return problem.functions.used_by(terms, count) & ~problem.computed

@@ -1,5 +1,6 @@
 """Compiling a Pyomo model to the sparse form."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ import pyomo.environ as pyo
 
 from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import NONE, Floats, Ints
+from bilevel_core._form.curvature import without_functions
 from bilevel_core._form.distributions import Marginal
 from bilevel_core._form.functions import in_use
 from bilevel_core._form.problem import Monotone, Problem, Replies, Semantics, criteria_of
@@ -299,4 +301,11 @@ def _with_criterion(problem: Problem, objective: Item, quantities: list[Any]) ->
                 raise InputError(f"'{objective.name}' can be monotone only in one Random quantity")
             monotone = Monotone(found[0], direction * int(problem.sign))
     criterion = criterion_of(objective)
-    return replace(problem, criterion=criterion, monotone=monotone, evaluator=mark.evaluator)
+    evaluator = mark.evaluator
+    shown = (
+        "nonlinear" in getattr(evaluator, "handles", ()) or without_functions(problem) is problem
+    )
+    if hasattr(evaluator, "second_stage") and not shown:
+        # That method would read the problem and drop its functions. The call itself reads none.
+        evaluator = functools.partial(evaluator)
+    return replace(problem, criterion=criterion, monotone=monotone, evaluator=evaluator)

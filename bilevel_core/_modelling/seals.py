@@ -54,9 +54,9 @@ def first_edit(model: Any, inventory: Inventory) -> str | None:
 
 
 def _only_restricts(relation: Any, first_stage: set[int]) -> bool:
-    """An abs would add columns, which the model's own second stage does not know."""
+    """An abs or a function would add columns, which the model's own second stage does not know."""
     held = all(id(variable) in first_stage for variable in identify_variables(relation))
-    return held and None not in (pyo.polynomial_degree(side) for side in relation.args)
+    return held and all(pyo.polynomial_degree(side) in (0, 1, 2) for side in relation.args)
 
 
 def _parts(model: Any, inventory: Inventory) -> list[tuple[str, Any, tuple[Any, ...]]]:

@@ -14,7 +14,7 @@ from bilevel_core._form.program import Solution
 from bilevel_core._parallel.race import racing
 from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.context import Context
-from bilevel_core._planning.steps import Algorithm, Place, Preserves, Step
+from bilevel_core._planning.steps import Algorithm, Place, Preserves, Step, shown_to
 from bilevel_core._solving.retries import TROUBLE
 from bilevel_core._tolerances import INSIDE_GAP, NO_GAP
 
@@ -44,7 +44,7 @@ def solved(chain: Chain, context: Context, steps: list[Step]) -> tuple[Chain, So
         while fork and _serves_followers(chain.steps[fork - 1]):
             fork -= 1
         problem = chain.links[fork].before if fork < len(chain.links) else chain.problem
-        if lead.contends(problem, context):
+        if (shown := shown_to(lead, problem)) and lead.contends(shown, context):
             break
     else:
         return chain, chain.solve(context)
@@ -148,12 +148,10 @@ class _Contest:
         return self._best.values is not None and self._gap(one) < gap * abs(self._best.objective)
 
     def _enters(self, step: Step) -> bool:
-        problem, context = self._problem, self._hurried(_PROBE)
-        if step.treats not in _CONTESTED or type(step).contends is Step.contends:
+        problem, context = shown_to(step, self._problem), self._hurried(_PROBE)
+        if problem is None or step.treats not in _CONTESTED or type(step).contends is Step.contends:
             return False
         if problem.semantics == "pessimistic" and "pessimistic" not in step.handles:
-            return False
-        if problem.functions is not None and "nonlinear" not in step.handles:
             return False
         try:
             return step.accepts(problem, context) is None and step.contends(problem, context)

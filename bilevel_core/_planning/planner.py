@@ -10,7 +10,7 @@ from bilevel_core._form.problem import Problem, composes_risks
 from bilevel_core._planning.chain import Chain, Link
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.refusals import DeadEnd, refusal
-from bilevel_core._planning.steps import Algorithm, Preserves, Reformulation, Step
+from bilevel_core._planning.steps import Algorithm, Preserves, Reformulation, Step, shown_to
 
 _PROOF_KEEPING = (Preserves.EXACT, Preserves.SAMPLE)
 _NOT_PESSIMISTIC = "it does not solve the pessimistic problem"
@@ -38,7 +38,8 @@ class _Search:
         for step in self._candidates(done, pending):
             if problem.uncertainty is not None and "random" not in step.handles:
                 continue
-            if step not in pending and _is_shown(step, problem) and not step.concerns(problem):
+            shown = shown_to(step, problem)
+            if step not in pending and shown and not step.concerns(shown):
                 continue
             outcome = self._attempt(step, chain, pending)
             indent = "  " * len(done)
@@ -92,8 +93,9 @@ class _Search:
         pessimistic = problem.semantics == "pessimistic" and len(problem.followers)
         if pessimistic and "pessimistic" not in step.handles:
             return _NOT_PESSIMISTIC
-        if problem.functions is not None and not _is_shown(step, problem):
-            return f"{_NOT_NONLINEAR} {problem.columns.label(problem.functions.column[-1])}"
+        if (shown := shown_to(step, problem)) is None:
+            return f"{_NOT_NONLINEAR} {problem.columns.names[problem.computed][-1]}"
+        problem, chain = shown, replace(chain, problem=shown)
         if composes_risks(problem) and "risks" not in step.handles:
             return "it does not take a sum of risk measures, or a limit on a mean or a CVaR"
         if isinstance(step, Algorithm) and any(other is not step for other in pending):
@@ -139,10 +141,6 @@ class _Search:
             return bool(treats and problem.semantics == "pessimistic" and len(problem.followers))
         inexact = isinstance(step, Algorithm) and step.preserves not in _PROOF_KEEPING
         return step.treats == treats and not (inexact or step.baseline or step.prepares)
-
-
-def _is_shown(step: Step, problem: Problem) -> bool:
-    return problem.functions is None or "nonlinear" in step.handles
 
 
 def plan(

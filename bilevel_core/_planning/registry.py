@@ -163,10 +163,12 @@ class Registry:
     def recourse(
         self, problem: Problem, values: Floats, data: Floats
     ) -> tuple[Floats, Floats] | None:
-        if problem.functions is not None:
+        from bilevel_core._form.curvature import without_functions
+
+        if (shown := without_functions(problem)) is None:
             return None
         hook = self._manager.hook.bilevel_recourse
-        found: tuple[Floats, Floats] | None = hook(problem=problem, values=values, data=data)
+        found: tuple[Floats, Floats] | None = hook(problem=shown, values=values, data=data)
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from bilevel_core._form.curvature import without_functions
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.context import Context
@@ -140,3 +141,8 @@ class Algorithm(Step):
 
     @abstractmethod
     def solve(self, problem: Problem, context: Context) -> Solution: ...
+
+
+def shown_to(step: Step, problem: Problem) -> Problem | None:
+    """What every call of the step is given. None if it would drop a nonlinear function."""
+    return problem if "nonlinear" in step.handles else without_functions(problem)

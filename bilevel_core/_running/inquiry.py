@@ -157,7 +157,7 @@ class Inquiry:
         if problem.uncertainty is not None and why_not_monotone(problem) is not None:
             count = len(problem.scenarios or ()) or self.context.options.samples
         terms = len(problem.rows.terms) + len(problem.objective) + len(problem.followers.objective)
-        return count * terms
+        return count * (terms + (len(problem.functions.arguments) if problem.functions else 0))
 
     def _retries(self) -> Iterator[_Ask]:
         """By the method that was asked for, where arithmetic may be all that stands in the way."""

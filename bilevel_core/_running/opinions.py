@@ -176,6 +176,7 @@ def _spends_tolerance(opinion: Opinion) -> bool:
         points, data = np.repeat(points, len(checked.plans), axis=0), problem.scenarios.values
         points[:, problem.columns.recourse] = checked.plans
     factors = None if data is None else problem.factors(data)
+    points = problem.filled(points, factors)
     activity, size = rows.terms.at(points, factors), rows.terms.magnitude(points, factors)
     excess = np.maximum(rows.lower - activity, activity - rows.upper)
     return bool((excess > ROUND_OFF * (size + rows.terms.scale)).any())

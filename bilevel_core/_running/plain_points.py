@@ -8,6 +8,7 @@ import numpy as np
 
 from bilevel_core._errors import NotApplicable, SolverError
 from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.curvature import variables_in
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._form.tables import Columns, Rows
@@ -43,13 +44,14 @@ def _chosen(problem: Problem) -> Bools:
         return problem.decided
     rows = problem.rows
     seen = Terms.stack([rows.terms.take(rows.owner != NONE), problem.followers.objective])
-    return problem.decided & np.isin(np.arange(len(problem.columns)), [seen.first, seen.second])
+    return problem.decided & variables_in(problem, seen)
 
 
 def _nearest(problem: Problem, chosen: Bools, aim: Floats, context: Context) -> Floats | None:
     """Under the rows on the leader's own first stage. NaN for the columns that are not chosen."""
     own, rows, count = problem.decided, problem.rows, len(problem.columns)
-    rows = rows.take(~rows.terms.holds(~own) & ~rows.random & (rows.switch == NONE))
+    later = problem.depending_on(~own & ~problem.computed)
+    rows = rows.take(~rows.terms.holds(later) & ~rows.random & (rows.switch == NONE))
     moved = np.flatnonzero(chosen)
     step, distance = Terms.each(moved) - Terms.constants(aim[moved]), count + np.arange(len(moved))
     limits = Terms.stack([step - Terms.each(distance), -step - Terms.each(distance)])
@@ -58,6 +60,7 @@ def _nearest(problem: Problem, chosen: Bools, aim: Floats, context: Context) -> 
         columns + Columns.of(["distance"] * len(moved), 0.0),
         rows + Rows.of("distance", limits, upper=0.0),
         Terms.of(1, 0, 1.0, distance),
+        functions=problem.functions,
     )
     found = context.solve(nearest.program(), gap=0.5).values
     return None if found is None else np.where(chosen, found[:count], np.nan)

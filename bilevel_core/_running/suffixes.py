@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_core._errors import BilevelError
+from bilevel_core._errors import BilevelError, listed
 from bilevel_core._evaluation.reply_sets import at_decision, cost_units
 from bilevel_core._evaluation.semantics import careful
 from bilevel_core._form.arrays import NONE, Floats, lookup
+from bilevel_core._form.curvature import curved_followers
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.tables import Followers
 from bilevel_core._modelling.compiler import Compiled
@@ -24,8 +25,11 @@ def fill_suffixes(compiled: Compiled, values: Floats | None, context: Context) -
     inventory, notes = compiled.inventory, []
     imported = [item for item in inventory.suffixes if item.data.import_enabled()]
     found: dict[str, list[tuple[Any, float]]] = {"dual": [], "rc": []}
+    curved: list[str] = []
     if values is not None and any(item.data.local_name in found for item in imported):
-        duals, reduced_costs = _multipliers(compiled.problem, values, context)
+        problem = _with_a_follower(compiled.problem)
+        curved = list(problem.followers.names[curved_followers(problem)])
+        duals, reduced_costs = _multipliers(problem, values, context)
         owners = {id(item.data): item.place.follower for item in compiled.variables}
         for item in inventory.constraints:
             if item.name in duals and not item.place.hidden:
@@ -38,7 +42,14 @@ def fill_suffixes(compiled: Compiled, values: Floats | None, context: Context) -
             continue
         suffix.clear_all_values()
         suffix.update((data, float(value)) for data, value in found[suffix.local_name])
-        if values is not None and _leaves_out(compiled, found["dual"]):
+        if curved:
+            whose = listed(curved) if inventory.followers else "the model"
+            notes.append(
+                f"the suffix '{name}' holds nothing for {whose}: it is filled only where the "
+                "constraints are linear and the objective is at most a convex quadratic. For a "
+                "price of a convex nonlinear follower, use Dual"
+            )
+        elif values is not None and _leaves_out(compiled, found["dual"]):
             notes.append(
                 f"the suffix '{name}' holds the duals of continuous, convex followers that reply "
                 "before any draw, or of a plain convex program; no other constraint has one. For "
@@ -52,20 +63,25 @@ def _leaves_out(compiled: Compiled, filled: list[tuple[Any, float]]) -> bool:
     return len(filled) < len(stated)
 
 
+def _with_a_follower(problem: Problem) -> Problem:
+    """A plain program becomes one."""
+    if len(problem.followers) or problem.uncertainty is not None:
+        return problem
+    columns = problem.columns.changed(owner=np.where(problem.computed, NONE, 0))
+    alone = Followers.of(["the model"], problem.objective, problem.sign)
+    return replace(problem, columns=columns, rows=problem.rows.changed(owner=0), followers=alone)
+
+
 def _multipliers(
     problem: Problem, values: Floats, context: Context
 ) -> tuple[dict[str, float], Floats]:
     """By row's name and by column, in each follower's own sense."""
-    if not len(problem.followers) and problem.uncertainty is None:
-        columns, rows = problem.columns.changed(owner=0), problem.rows.changed(owner=0)
-        alone = Followers.of(["the model"], problem.objective, problem.sign)
-        problem = replace(problem, columns=columns, rows=rows, followers=alone)
     columns, rows, followers = problem.columns, problem.rows, problem.followers
-    smooth = ~followers.recourse
+    smooth = ~followers.recourse & ~curved_followers(problem)
     smooth[columns.owner[columns.integer & columns.followed & (columns.lower < columns.upper)]] = (
         False
     )
-    own, point = lookup(smooth, columns.owner, False), np.nan_to_num(values)
+    own, point = lookup(smooth, columns.owner, False), np.nan_to_num(problem.filled(values))
     rows, reduced_costs = rows.take(lookup(smooth, rows.owner, False)), np.full(len(own), np.nan)
     # A Dual has settled its price, and the others must go with that one.
     given = lookup(point, rows.dual, 0.0)

@@ -31,10 +31,12 @@ def conflict_in(problem: Problem, context: Context) -> str | None:
     parts = _thinned(parts, "followers", positions(parts.followers), context)
     parts = _thinned(parts, "rows", _constraints(problem, parts.suspect_rows), context)
     parts = _thinned(parts, "bounds", positions(parts.suspect_bounds), context)
-    if parts.suspect_rows.sum() > _LARGEST or (
-        parts.is_whole and not _solved(parts, context).infeasible
-    ):
+    if parts.suspect_rows.sum() > _LARGEST:
         return None
+    if parts.is_whole and not (found := _solved(parts, context)).infeasible:
+        # The parts have no objective, and so lack the domains of its functions.
+        undefined = found.values is not None and problem.objective.holds(problem.computed)[0]
+        return "the objective is undefined wherever the constraints hold" if undefined else None
     # What it would take to make the conflict go away tells its kind.
     if parts.followers.any():
         eased = replace(parts, followers=np.zeros_like(parts.followers))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core._form.arrays import NONE, Bools, lookup, positions
+from bilevel_core._form.curvature import variables_in
 from bilevel_core._form.distributions import Discrete
+from bilevel_core._form.functions import in_use
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 
@@ -47,7 +49,7 @@ class Parts:
         """The columns that what is kept holds, and those that have no value at all."""
         columns, rows = self.whole.columns, self.whole.rows.take(self.rows)
         terms = Terms.stack([rows.terms, self.whole.followers.objective.take(self.followers)])
-        held = np.isin(np.arange(len(columns)), [*terms.first, *terms.second, *rows.dual])
+        held = variables_in(self.whole, terms) | np.isin(np.arange(len(columns)), rows.dual)
         empty = np.where(columns.integer, np.ceil(columns.lower), columns.lower) > columns.upper
         return np.asarray(held | empty)
 
@@ -78,13 +80,17 @@ class Parts:
             owner=lookup(follower, rows.owner, NONE),
             dual=np.where(lookup(self.followers, rows.owner, False), rows.dual, NONE),
         )
+        followers = whole.followers.take(self.followers)
         problem = whole.changed(
             columns=columns.changed(
                 lower=lower, upper=upper, owner=lookup(follower, columns.owner, NONE)
             ),
             rows=rows.take(self.rows | (rows.chance != NONE)),
             objective=Terms.of(1),
-            followers=whole.followers.take(self.followers),
+            followers=followers,
+            functions=in_use(
+                whole.functions, Terms.stack([rows.terms, followers.objective]), len(columns)
+            ),
         )
         if whole.scenarios is None or self.scenarios.all():
             return problem

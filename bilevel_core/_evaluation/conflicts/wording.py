@@ -5,6 +5,7 @@ import numpy as np
 from bilevel_core._errors import listed
 from bilevel_core._evaluation.conflicts.parts import Parts
 from bilevel_core._form.arrays import NONE
+from bilevel_core._form.curvature import curved_followers, variables_in
 
 _MOST_ROWS, _MOST_SCENARIOS, _MOST_QUANTITIES = 8, 2, 3
 
@@ -13,12 +14,13 @@ def described(parts: Parts, eased_is_feasible: bool) -> str:
     """The parts are eased by dropping their followers' optimality, or else their whole numbers."""
     problem, rows = parts.whole, parts.whole.rows.take(parts.suspect_rows)
     followers, conflict = problem.followers.take(parts.followers), _conflict(parts)
-    coupled = (
-        rows.terms.holds(problem.replied)[rows.owner == NONE].any() or parts.suspect_bounds.any()
-    )
+    replied = rows.terms.holds(problem.depending_on(problem.replied))
+    coupled = replied[rows.owner == NONE].any() or parts.suspect_bounds.any()
     if len(followers) and not coupled:
         text = f"the follower {listed(followers.names)} has no optimal reply"
         text += ", since its objective is unbounded" * eased_is_feasible
+        curved = curved_followers(problem)[parts.followers].any()
+        text += " or its best value is not attained" * bool(eased_is_feasible and curved)
         text += f", under {conflict}" * bool(conflict)
     else:
         several = len(set(rows.names)) + parts.suspect_bounds.sum() > 1
@@ -31,7 +33,7 @@ def described(parts: Parts, eased_is_feasible: bool) -> str:
             text = f"the follower '{name}' has no feasible reply: {text}"
         text += ", in whole numbers" * (eased_is_feasible and not len(followers))
     # Their big-Ms and bounds came from the whole model, parts of which may have been dropped.
-    if rows.terms.touching(problem.columns.hidden).any() and not len(followers):
+    if (variables_in(problem, rows.terms) & problem.columns.hidden).any() and not len(followers):
         text += ", within the ranges that the rest of the model leaves"
     return text + _where(parts) * bool(rows.random.any() or followers.recourse.any())
 

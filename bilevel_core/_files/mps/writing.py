@@ -14,10 +14,16 @@ from bilevel_core._files.mps.sections import HEADINGS
 from bilevel_core._files.mps.syntax import distinct, stem
 from bilevel_core._form.arrays import NONE, Floats, lookup
 from bilevel_core._form.problem import Problem
-from bilevel_core._form.tables import Columns, Rows
+from bilevel_core._form.tables import Columns, Names, Rows
+from bilevel_core._form.terms import Terms
 
 # Spaces and quotes would split a name; the others begin a comment or a keyword.
 _UNSAFE = re.compile(r"""[\s\x00-\x1f'"]|^[*$#@]|^$""")
+_POWERS = {
+    1.0: "the product of three or more factors",
+    -1.0: "the quotient",
+    0.5: "the function sqrt",
+}
 
 
 def write_mps(problem: Problem, path: Path) -> None:
@@ -35,15 +41,34 @@ def write_mps(problem: Problem, path: Path) -> None:
     save(path.with_name(f"{stem(path)}.aux"), _aux_lines(named, title, path.name))
 
 
+def functions_in(problem: Problem) -> Iterator[str]:
+    """Each nonlinear function with where it stands, for a refusal."""
+    if (functions := problem.functions) is None:
+        return
+    for terms, place, names in _places(problem):
+        lines = terms.where(terms.touching(problem.computed))
+        for row, *held in zip(lines.row, lines.first, lines.second, strict=True):
+            one = functions.take(np.isin(functions.column, held))
+            operation, exponent = one.operation[0], float(one.exponent[0])
+            kind = _POWERS.get(exponent, f"the power {exponent:g}")
+            kind = kind if operation == "power" else f"the function {operation}"
+            yield f"{kind} in {place.format(names[row])}"
+
+
+def _places(problem: Problem) -> list[tuple[Terms, str, Names]]:
+    return [
+        (problem.objective, "the leader's objective", [""]),
+        (problem.followers.objective, "the objective of '{}'", problem.followers.names),
+        (problem.rows.terms, "the constraint '{}'", problem.rows.names),
+    ]
+
+
 def _obstacles(problem: Problem) -> Iterator[str]:
-    columns, rows, followers = problem.columns, problem.rows, problem.followers
+    columns, rows = problem.columns, problem.rows
     if problem.uncertainty is not None:
         yield f"random data ({', '.join(problem.uncertainty.names)})"
-    for terms, place, names in (
-        (problem.objective, "the leader's objective", [""]),
-        (followers.objective, "the objective of '{}'", followers.names),
-        (rows.terms, "the constraint '{}'", rows.names),
-    ):
+    yield from functions_in(problem)
+    for terms, place, names in _places(problem):
         if products := terms.products.merged():
             pair = " * ".join(columns.label(j[0]) for j in (products.second, products.first))
             yield f"the product {pair} in {place.format(names[products.row[0]])}"
