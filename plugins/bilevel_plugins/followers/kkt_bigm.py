@@ -32,13 +32,14 @@ class KktBigM(Reformulation):
     summary = "convex continuous followers; a proof needs a derived or declared bound per pair"
     treats = "follower"
     order = Place.FOLLOWERS + 10
+    handles = frozenset({"nonlinear"})
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         return why_no_kkt(problem)
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
         kkt = kkt_system(problem)
-        if not suits_milp(kkt):
+        if problem.functions is None and not suits_milp(kkt):
             return "kkt-branch is faster, but for many small followers or many integers"
         return self._why_unsafe(kkt, context)
 

@@ -29,6 +29,7 @@ class KktIndicator(Reformulation):
     summary = "convex continuous followers, on a solver with indicator constraints; needs no bounds"
     treats = "follower"
     order = Place.FOLLOWERS + 16
+    handles = frozenset({"nonlinear"})
     uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:

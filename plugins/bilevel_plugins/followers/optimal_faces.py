@@ -16,6 +16,7 @@ from bilevel_core.plugin import (
     Terms,
     tolerances,
 )
+from bilevel_plugins.shared.functions import why_curved, with_ranges
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
 
 
@@ -32,14 +33,17 @@ class OptimalFaces(Reformulation):
     summary = "the replies and shadow prices of linear followers at a fixed decision"
     treats = "follower"
     order = Place.FOLLOWERS + 5.5
+    handles = frozenset({"nonlinear"})
     implied = True
     uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        columns, rows = problem.columns, problem.rows
+        rows, costs = problem.rows, problem.followers.objective
         if (rows.dual == NONE).all():
             return "no shadow price is used"
-        costs = problem.followers.objective
+        if (reason := why_curved(problem)) is not None:
+            return reason
+        columns = with_ranges(problem.columns, problem.functions)
         seen = Terms.stack(
             [rows.terms.take(rows.owner != NONE), costs.where(costs.touching(columns.followed))]
         )

@@ -22,6 +22,7 @@ class StrongDuality(Reformulation):
     summary = "convex continuous followers; integer leader variables, or a solver for products"
     treats = "follower"
     order = Place.FOLLOWERS + 6
+    handles = frozenset({"nonlinear"})
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_no_kkt(problem)) is not None:

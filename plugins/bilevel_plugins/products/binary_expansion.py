@@ -23,6 +23,7 @@ class BinaryExpansion(Reformulation):
     summary = "writes a product with an integer factor through that factor's binary digits"
     treats = "products"
     order = Place.SINGLE_LEVEL
+    handles = frozenset({"nonlinear"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:

@@ -21,7 +21,7 @@ def good_start(kkt: Kkt, box: Columns, known: Floats | None, context: Context) -
     relaxation, pairs = kkt.relaxation, (~kkt.equality).sum()
     if context.rational or (known is None and not _FEWEST_PAIRS <= pairs <= _MOST_PAIRS):
         return None
-    if relaxation.rows.terms.products or relaxation.objective.products:
+    if relaxation.rows.terms.products or relaxation.objective.products or relaxation.functions:
         return None
     aside = context.aside(min(_SHARE_OF_TIME * context.remaining, _MOST_SECONDS))
     try:

@@ -1,5 +1,7 @@
 """Products in the leader's problem that the followers' optimality conditions make linear."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bilevel_core.plugin import NONE, Bools, Ints, Problem, Rows, Terms, is_convex
@@ -24,6 +26,7 @@ def simplified(relaxation: Problem, leaders: Bools, zeros: Terms, curved: Bools)
     for products of `curved` columns, if that leaves it convex.
     """
     rows = relaxation.rows
+    relaxation = _with_linear_arguments(relaxation, rows.take(leaders), zeros)
     targets = Terms.stack([rows.terms.take(leaders), relaxation.objective])
     if not targets.products:
         return relaxation
@@ -40,6 +43,18 @@ def simplified(relaxation: Problem, leaders: Bools, zeros: Terms, curved: Bools)
     rewritten = targets.take(~last).summed_into(np.flatnonzero(leaders), len(rows))
     terms = rows.terms.where(~leaders[rows.terms.row]) + rewritten
     return relaxation.changed(rows=rows.with_terms(terms), objective=objective)
+
+
+def _with_linear_arguments(relaxation: Problem, rows: Rows, zeros: Terms) -> Problem:
+    """As for the logarithm of a revenue. No argument may come to hold a later function."""
+    functions = relaxation.functions
+    if functions is None or not functions.arguments.products:
+        return relaxation
+    old = functions.arguments
+    new = cancelled(old, Terms.stack([zeros, _definitions(old.products, rows)]))
+    kept = new.holds(relaxation.computed)
+    arguments = old.where(kept[old.row]) + new.where(~kept[new.row])
+    return relaxation.changed(functions=replace(functions, arguments=arguments))
 
 
 def _definitions(products: Terms, rows: Rows) -> Terms:

@@ -17,6 +17,7 @@ from bilevel_core.plugin import (
     propagated,
     tolerances,
 )
+from bilevel_plugins.shared.functions import implied_box
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.kkt.vertex_bounds import vertex_bounds
 
@@ -46,7 +47,7 @@ class PairBounds:
 def derived_box(kkt: Kkt) -> tuple[Columns, Rows]:
     """Bounds and cuts that keep some multipliers for every optimal reply. No LP is solved."""
     rows = kkt.relaxation.rows
-    box = propagated(kkt.relaxation.columns, rows)
+    box = implied_box(kkt.relaxation.columns, rows, kkt.original.functions)
     box = _capped(box, kkt, np.where(kkt.never_tight(box), 0, vertex_bounds(kkt, box)))
     box = propagated(box, rows)
     cuts = kkt.duality_cuts(box)

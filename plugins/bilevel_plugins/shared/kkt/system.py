@@ -18,6 +18,7 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.shared.envelopes import underestimate
+from bilevel_plugins.shared.functions import why_curved, with_ranges
 from bilevel_plugins.shared.kkt.convexifying import convexified
 from bilevel_plugins.shared.kkt.identities import simplified, times
 from bilevel_plugins.shared.kkt.presolve import presolved
@@ -35,7 +36,9 @@ class Kkt:
     `row` is the row that a side comes from, or NONE for a bound.
 
     Products in the leader's objective and rows are replaced by linear terms that equal them
-    wherever every λ_i g_i is 0, if there are such terms.
+    wherever every λ_i g_i is 0, if there are such terms. So are those inside its functions.
+
+    A function of x alone is a parameter to a follower, so its column is one more of the x here.
     """
 
     original: Problem
@@ -103,6 +106,8 @@ def why_no_kkt(problem: Problem) -> str | None:
         return f"the follower's '{rows.label(row)}' is an indicator constraint"
     for column in problem.pairs[columns.followed[problem.pairs]][:1]:
         return f"the follower's variable '{columns.label(column)}' is in an SOS1 constraint"
+    if (reason := why_curved(problem)) is not None:
+        return reason
     followed = np.append(columns.followed, False)
     curved = followed[rows.terms.first] & followed[rows.terms.second]
     for row in rows.terms.row[curved & (rows.owner[rows.terms.row] != NONE)][:1]:
@@ -121,7 +126,7 @@ _last: list[Kkt] = []
 
 def kkt_system(problem: Problem) -> Kkt:
     """The last answer is kept, since `auto` asks for it once per method and per start."""
-    parts = ("columns", "rows", "objective", "followers", "pairs")
+    parts = ("columns", "rows", "objective", "followers", "pairs", "functions")
     for kkt in _last[:]:
         if all(getattr(kkt.original, part) is getattr(problem, part) for part in parts):
             return kkt
@@ -130,14 +135,14 @@ def kkt_system(problem: Problem) -> Kkt:
 
 
 def _kkt_system(problem: Problem) -> Kkt:
-    columns, followers = problem.columns, problem.followers
+    columns, followers = with_ranges(problem.columns, problem.functions), problem.followers
     count, followed = len(columns), columns.followed
     objective = followers.objective.where(followers.objective.touching(followed))
     unit = objective.scale
     derivative, by = objective.scaled(1 / unit).gradient(followed)
     gradient = derivative.changed(count=count, row=by).merged()
 
-    constraints, source = _follower_constraints(problem)
+    constraints, source = _follower_constraints(columns, problem.rows)
     size = constraints.terms.where(constraints.terms.touching(followed)).scale
     equal = constraints.lower == constraints.upper
     excess, origin = constraints.changed(
@@ -172,7 +177,8 @@ def _kkt_system(problem: Problem) -> Kkt:
         rows=problem.rows.changed(owner=NONE, dual=NONE) + stationarity + links,
         followers=Followers.of(),
     )
-    if problem.objective.products or problem.rows.terms.products:
+    inside = problem.functions and problem.functions.arguments.products
+    if problem.objective.products or problem.rows.terms.products or inside:
         balances = times((gradient + pull).take(followed), np.flatnonzero(followed))
         leaders = np.concatenate(
             [problem.rows.owner == NONE, np.zeros(followed.sum(), bool), np.ones(len(links), bool)]
@@ -190,9 +196,8 @@ def _kkt_system(problem: Problem) -> Kkt:
     )
 
 
-def _follower_constraints(problem: Problem) -> tuple[Rows, Ints]:
+def _follower_constraints(columns: Columns, rows: Rows) -> tuple[Rows, Ints]:
     """The rows and bounds that have multipliers. A row without y only restricts the leader."""
-    columns, rows = problem.columns, problem.rows
     binding = (rows.owner != NONE) & (rows.terms.holds(columns.followed) | (rows.dual != NONE))
     own = columns.take(columns.followed)
     bounds = Rows.of(
