@@ -10,9 +10,11 @@ import numpy as np
 from bilevel_core._evaluation.findings import CheckFailed
 from bilevel_core._evaluation.prices import with_prices_as_replies
 from bilevel_core._evaluation.reply_sets import reply_sets
+from bilevel_core._evaluation.semantics import settle
 from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, positions
 from bilevel_core._form.criterion import Criterion
+from bilevel_core._form.curvature import has_curved_replies, variables_in
 from bilevel_core._form.distributions import Discrete, Marginal
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Program
@@ -27,8 +29,8 @@ def early_replies(problem: Problem) -> Bools:
     """The first-stage columns that followers choose, and that the scenarios depend on."""
     columns, rows = problem.columns, problem.rows
     later = Terms.stack([rows.terms.take(rows.random), problem.objective])
-    held = np.isin(np.arange(len(columns)), [later.first, later.second])
-    early: Bools = problem.replied & ~columns.recourse & held
+    later = Terms.stack([later, problem.followers.objective.take(problem.followers.recourse)])
+    early: Bools = problem.replied & ~columns.recourse & variables_in(problem, later)
     return early
 
 
@@ -40,6 +42,8 @@ def with_worst_early_reply(
         return values, losses
     context, count = replace(context, strict=True), len(values)
     stage, point = first_stage(problem), np.nan_to_num(values)
+    if has_curved_replies(stage):
+        return _with_worst_curved_reply(problem, values, scenarios, losses, context)
     if (stage.rows.dual != NONE).any():
         stage, point = with_prices_as_replies(stage, point, context)
     followed, sets = stage.columns.followed, reply_sets(stage, point, context)
@@ -50,24 +54,59 @@ def with_worst_early_reply(
     moving = _moving(optimal, place, early_replies(problem) & followed[:count], context)
     if not moving.any():
         return values, losses
-    rows, loss = problem.rows, problem.objective.where(problem.objective.touching(moving))
-    if rows.terms.holds(moving)[rows.random].any() or loss.touching(problem.columns.recourse).any():
-        raise CheckFailed(
-            f"'{problem.columns.label(int(np.argmax(moving)))}' has several optimal values before "
-            "the draw, and the recourse or a random constraint depends on it"
-        )
-    if len(problem.criterion.parts) > 1 or 0 in problem.measures.total:
-        raise CheckFailed(
-            f"'{problem.columns.label(int(np.argmax(moving)))}' has several optimal values before "
-            "the draw, and the worst for a sum of risk measures cannot be found"
-        )
-    factors = problem.factors(scenarios.values)
+    loss, factors = _moved_loss(problem, moving), problem.factors(scenarios.values)
     rest = losses - loss.at(np.nan_to_num(values), factors)[:, 0]
     loss = loss.fixed(np.where(moving, np.nan, values)).renumbered(place)
     drawn = Discrete(np.column_stack([factors, rest]), scenarios.probabilities)
     worst = _worst(optimal, loss, drawn, problem.criterion, context)
     values = np.where(followed[:count], worst[place], values)
     return values, rest + loss.at(worst, factors)[:, 0]
+
+
+def _moved_loss(problem: Problem, moving: Bools) -> Terms:
+    """The lines of the loss that these replies move, which must be all that they do."""
+    reached, rows, followers = problem.depending_on(moving), problem.rows, problem.followers
+    loss = problem.objective.where(problem.objective.touching(reached))
+    later = Terms.stack(
+        [rows.terms.take(rows.random), followers.objective.take(followers.recourse)]
+    )
+    if later.touching(reached).any() or loss.touching(problem.columns.recourse).any():
+        raise _several(problem, moving, "the recourse or a random constraint depends on it")
+    if len(problem.criterion.parts) > 1 or 0 in problem.measures.total:
+        raise _several(problem, moving, "the worst for a sum of risk measures cannot be found")
+    return loss
+
+
+def _several(problem: Problem, moving: Bools, why: str) -> CheckFailed:
+    name = problem.columns.label(int(np.argmax(moving)))
+    return CheckFailed(f"'{name}' has several optimal values before the draw, and {why}")
+
+
+def _with_worst_curved_reply(
+    problem: Problem, values: Floats, scenarios: Discrete, losses: Floats, context: Context
+) -> tuple[Floats, Floats]:
+    """Only a mean, or a loss that moves alike in all scenarios, leaves one aim to be worst for."""
+    stage, recourse = first_stage(problem), problem.columns.recourse
+
+    def worst(aim: Terms) -> Floats:
+        settled = settle(stage, np.where(recourse, 0.0, values), aim, context)
+        if settled.failures:
+            raise CheckFailed("no reply before the draw is the worst")
+        return np.where(recourse, values, settled.point)
+
+    early = early_replies(problem)
+    weights = context.generator("replies").uniform(1, 2, early.sum())
+    along = Terms.of(1, 0, weights, np.flatnonzero(early))
+    high, low = worst(along), worst(-along)
+    moving = early & (np.abs(high - low) > FEASIBILITY * (1 + np.abs(low)))
+    if not moving.any():
+        return values, losses
+    loss, factors = _moved_loss(problem, moving), problem.factors(scenarios.values)
+    if (loss.factor != NONE).any() and problem.criterion.name != "expectation":
+        raise _several(problem, moving, "the worst for a quantile or a CVaR cannot be found")
+    mean = np.append(scenarios.probabilities @ factors, 1.0)
+    point = worst(loss.changed(value=loss.value * mean[loss.factor], factor=NONE).merged())
+    return point, losses + (loss.at(point, factors) - loss.at(values, factors))[..., 0]
 
 
 def _moving(optimal: Problem, place: Ints, among: Bools, context: Context) -> Bools:

@@ -1,10 +1,12 @@
 """A decision's loss in each scenario, with the best recourse."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bilevel_core._evaluation.feasibility import rows_hold
 from bilevel_core._evaluation.outcomes import Outcomes, outcomes
-from bilevel_core._evaluation.recourse import best_recourse, steerable
+from bilevel_core._evaluation.recourse import Recourse, best_recourse, steerable
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.context import Context
@@ -18,8 +20,9 @@ def scenario_losses(problem: Problem, values: Floats, data: Floats, context: Con
 def fresh_outcomes(problem: Problem, values: Floats, data: Floats, context: Context) -> Outcomes:
     """Without the plans, which an evaluator does not give."""
     columns, rows, no_plans = problem.columns, problem.rows, np.empty((len(data), 0))
-    if not columns.recourse.any():
-        return outcomes(problem, values, no_plans, data, context)
+    if not problem.planned.any():
+        found = outcomes(problem, values, Recourse.unknown(problem, len(data)).plans, data, context)
+        return replace(found, plans=no_plans)
     if steerable(problem).any():
         plans = best_recourse(problem, values, data, context).plans
         found = outcomes(problem, values, plans, data, context)
@@ -33,8 +36,7 @@ def fresh_outcomes(problem: Problem, values: Floats, data: Floats, context: Cont
     chances_hold = np.empty((len(data), len(problem.chances)), bool)
     for index in range(len(problem.chances)):
         points = np.broadcast_to(np.nan_to_num(values), (len(data), len(values)))
-        holds = rows_hold(
-            rows.take(rows.chance == index), points, problem.factors(data), columns.integer
-        )
+        factors, own = problem.factors(data), rows.take(rows.chance == index)
+        holds = rows_hold(own, problem.filled(points, factors), factors, columns.integer)
         chances_hold[:, index] = holds.all(axis=1)
     return Outcomes(losses, chances_hold, no_plans)

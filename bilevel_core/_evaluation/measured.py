@@ -19,9 +19,11 @@ def measured(
     measures, columns = problem.measures, problem.columns
     points = np.tile(values, (len(data), 1))
     points[:, columns.recourse] = found.plans
-    losses = measures.losses.at(np.nan_to_num(points), problem.factors(data))
+    factors, replied = problem.factors(data), problem.replied & columns.recourse
+    losses = measures.losses.at(problem.filled(np.nan_to_num(points), factors), factors)
+    losses[np.isnan(losses)] = np.inf
     if problem.semantics == "pessimistic":
-        for index in np.flatnonzero(measures.losses.holds(problem.replied & columns.recourse)):
+        for index in np.flatnonzero(measures.losses.holds(problem.depending_on(replied))):
             alone = problem.measuring(int(index))
             losses[:, index] = outcomes(alone, values, found.plans, data, context).losses
     return np.where(np.isposinf(found.losses)[:, None] & measures.planned, np.inf, losses)

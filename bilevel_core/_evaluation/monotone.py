@@ -8,6 +8,7 @@ from bilevel_core._evaluation.losses import fresh_outcomes
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.plans import planned, same_loss
 from bilevel_core._evaluation.recourse import solved_recourse
+from bilevel_core._evaluation.stages import own_recourse
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.monotonicity import (
@@ -24,7 +25,7 @@ def check_monotone(
 ) -> Checked:
     data, columns = favourable_scenarios(problem), problem.columns
     proven = solution.objective - solution.bound <= same_loss(problem, solution.objective) < np.inf
-    if np.isnan(values[columns.recourse & ~columns.followed]).any() or not proven:
+    if np.isnan(values[own_recourse(problem)]).any() or not proven:
         values = values.copy()
         values[columns.recourse] = solved_recourse(problem, values, data[:1], context).plans[0]
     critical = outcomes(problem, values, values[None, columns.recourse], data[:1], context)

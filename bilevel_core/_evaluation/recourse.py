@@ -7,7 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_core._evaluation.outcomes import outcomes
-from bilevel_core._evaluation.stages import SOLVER_BATCH, batches, second_stage
+from bilevel_core._evaluation.stages import (
+    ONE_BY_ONE,
+    own_recourse,
+    second_stage,
+    solver_batches,
+    without_chances,
+)
 from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, lookup, positions
 from bilevel_core._form.criterion import Criterion
 from bilevel_core._form.distributions import Discrete
@@ -18,7 +24,6 @@ from bilevel_core._planning.context import Context
 from bilevel_core._solving.blocks import solve_blocks
 
 _FAR = 1e9
-_ONE_BY_ONE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,7 @@ def solved_recourse(problem: Problem, values: Floats, data: Floats, context: Con
 def steerable(problem: Problem) -> Bools:
     """The rows of chance constraints and risk measures that hold recourse variables."""
     rows = problem.rows
-    held: Bools = (rows.chance != NONE) & rows.terms.holds(problem.columns.recourse)
+    held: Bools = (rows.chance != NONE) & rows.terms.holds(problem.planned)
     return held
 
 
@@ -111,34 +116,50 @@ def _without_solver_if_possible(
 
 
 def _by_solver(problem: Problem, values: Floats, data: Floats, context: Context) -> Recourse:
-    columns = problem.columns
-    stage = second_stage(problem).fixing(np.where(columns.recourse, np.nan, values))
-    hard = stage.rows.take(stage.rows.chance == NONE).changed(recourse=True)
-    stage = replace(stage, rows=hard, chances=(), criterion=Criterion(), monotone=None)
-    parts, own = list(batches(stage, len(data), SOLVER_BATCH)), columns.recourse & ~columns.followed
+    stage, own = _at_decision(problem, values), own_recourse(problem)
+    found, left = Recourse.unknown(problem, len(data)), np.arange(len(data))
+    if problem.functions is not None:
+        points = problem.filled(np.tile(values, (len(data), 1)), problem.factors(data))
+        given = without_chances(second_stage(problem)).computed & ~problem.planned
+        undefined = np.isnan(points[:, given]).any(axis=1)
+        found.bounds[undefined], left = np.inf, left[~undefined]
     if problem.semantics == "pessimistic":
-        own[hard.dual[hard.dual != NONE]] = False
-    if not len(stage.followers) and not len(stage.pairs):
+        own[stage.rows.dual[stage.rows.dual != NONE]] = False
+    slices = solver_batches(stage, len(left))
+    if not (len(stage.followers) or len(stage.pairs) or (stage.computed & stage.planned).any()):
         solve = _all_at_once
     elif not own.any():
         solve = _replies_alone
     else:
         solve = _each_alone
-        parts = [slice(start, start + _ONE_BY_ONE) for start in range(0, len(data), _ONE_BY_ONE)]
-    found = Recourse.unknown(problem, len(data))
+        slices = (slice(start, start + ONE_BY_ONE) for start in range(0, len(left), ONE_BY_ONE))
+    parts = [left[part] for part in slices]
     with context.workers(functools.partial(solve, stage)) as solved:
         for part, answer in zip(parts, solved([data[part] for part in parts]), strict=True):
             found.put(part, answer)
     return found
 
 
+def _at_decision(problem: Problem, values: Floats) -> Problem:
+    """The second stage that a plan must meet. The functions that it does not work out are fixed."""
+    recourse, stage = problem.columns.recourse, without_chances(second_stage(problem))
+    known = np.where(recourse, np.nan, problem.filled(values))
+    if (functions := stage.functions) is not None:
+        stage = replace(stage, functions=functions.take(recourse[functions.column]) or None)
+    known = np.where(problem.computed & ~stage.computed, np.nan_to_num(known), known)
+    rows = stage.rows.changed(recourse=True)
+    return replace(stage.fixing(known), rows=rows, criterion=Criterion(), monotone=None)
+
+
 def _replies_alone(stage: Problem, data: Floats, context: Context) -> Recourse:
-    found = Recourse.unknown(stage, len(data))
+    found, columns = Recourse.unknown(stage, len(data)), stage.columns
     if not context.remaining:
         return found
-    values = np.where(stage.columns.recourse, np.nan, stage.columns.lower)
+    values = np.where(columns.lower == columns.upper, columns.lower, np.nan)
+    found.plans[:] = np.where(stage.replied, np.nan, values)[columns.recourse]
     replied = outcomes(stage, values, found.plans, data, context)
     found = Recourse.of(replied.plans, replied.losses, replied.losses.copy())
+    found.bounds[list(replied.unfinished)] = -np.inf
     # An infinite loss is no proof: the best of the optimal replies may be unbounded.
     if stage.semantics == "optimistic" and len(failed := np.flatnonzero(np.isinf(found.losses))):
         found.put(failed, _each_alone(stage, data[failed], context))
@@ -148,8 +169,10 @@ def _replies_alone(stage: Problem, data: Floats, context: Context) -> Recourse:
 def _all_at_once(stage: Problem, data: Floats, context: Context) -> Recourse:
     expansion = expand(stage, data)
     written = expansion.problem
-    free = written.columns.scenario != NONE
-    known, column = np.where(free, np.nan, written.columns.lower), positions(free)
+    later = written.columns.scenario != NONE
+    known = written.filled(np.where(later, np.nan, written.columns.lower))
+    free = later & ~written.computed
+    column = positions(free)
     rows = written.rows.take(lookup(known, written.rows.switch, 1.0) != 0)
     rows = rows.with_terms(rows.terms.fixed(known)).renumbered(column)
     columns, losses = written.columns.take(free), expansion.losses.fixed(known).renumbered(column)
@@ -170,7 +193,8 @@ def _all_at_once(stage: Problem, data: Floats, context: Context) -> Recourse:
         values = np.where(np.isnan(values), blocks.values, values)
     loss = losses.at(values)
     loss[list(blocks.failures)] = np.inf
-    return Recourse(values.reshape(len(data), stage.columns.recourse.sum()), loss, bound, endless)
+    known[free] = values
+    return Recourse(known[expansion.column[:, stage.columns.recourse]], loss, bound, endless)
 
 
 def _each_alone(stage: Problem, data: Floats, context: Context) -> Recourse:

@@ -121,7 +121,7 @@ class Problem:
     @cached_property
     def measures(self) -> Measures:
         """The risk measures among `chances`. Only a step that handles "risks" is shown any."""
-        return measures_of(self.chances, self.rows, self.columns)
+        return measures_of(self.chances, self.rows, self.columns.changed(recourse=self.planned))
 
     def measuring(self, index: int | None) -> "Problem":
         """With one of the `measures` as its objective and no chance constraint.
@@ -173,6 +173,11 @@ class Problem:
         if self.functions is not None:
             computed[self.functions.column] = True
         return computed
+
+    @property
+    def planned(self) -> Bools:
+        """The recourse columns, less the `functions` of the decision and the data alone."""
+        return self.depending_on(self.columns.recourse & ~self.computed)
 
     @property
     def shown(self) -> Bools:

@@ -45,7 +45,7 @@ def measured_draws(problem: Problem, values: Floats, data: Floats, context: Cont
     found = outcomes(problem, values, plans, data, context)
     losses = measured(problem, values, found, data, context)
     least = losses.copy()
-    for index in np.flatnonzero(problem.measures.losses.holds(problem.columns.recourse)):
+    for index in np.flatnonzero(problem.measures.losses.holds(problem.planned)):
         least[:, index] = scenario_losses(problem.measuring(int(index)), values, data, context)
     return Draws(found.losses, found.chances_hold, losses, least)
 
@@ -66,7 +66,7 @@ def planned_together(
     sample = Discrete.equally_likely(data[:count])
     eased = _eased(problem, draws, count).following(sample)
     decision = np.where(problem.columns.recourse, np.nan, values)
-    decision[problem.columns.followed] = np.nan
+    decision[problem.columns.followed | problem.computed] = np.nan
     try:
         seconds = _SECONDS if context.options.time_limit else np.inf
         hurried = replace(context, deadline=np.inf).aside(seconds)

@@ -9,8 +9,10 @@ import numpy as np
 
 from bilevel_core._evaluation.losses import fresh_outcomes
 from bilevel_core._evaluation.recourse import steerable
+from bilevel_core._evaluation.stages import own_recourse, second_stage
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.criterion import Criterion
+from bilevel_core._form.curvature import has_curved_replies
 from bilevel_core._form.problem import Problem, criteria_of
 from bilevel_core._planning.context import Context
 from bilevel_core._statistics.composed import Draws, measured_draws, planned_together
@@ -31,14 +33,17 @@ _MOST_GROWTH = 5
 
 def _affordable_samples(problem: Problem, values: Floats, context: Context) -> int:
     columns = problem.columns
-    if (problem.evaluator is not None and not problem.chances) or not columns.recourse.any():
+    if (problem.evaluator is not None and not problem.chances) or not problem.planned.any():
         return 100_000
     assert problem.uncertainty is not None
     trial = problem.uncertainty.sample(_TRIAL, context.generator("trial")).values
     derived = context._registry.recourse(problem, values, trial)
     if derived is not None and not np.isnan(derived[1]).any() and not steerable(problem).any():
         return 10_000
-    if problem.followers.recourse.any() and (columns.recourse & ~columns.followed).any():
+    one_by_one = (
+        has_curved_replies(second_stage(problem)) or problem.computed[problem.planned].any()
+    )
+    if one_by_one or (problem.followers.recourse.any() and own_recourse(problem).any()):
         return 200
     return 1_000 if (columns.integer & columns.recourse).any() else 10_000
 

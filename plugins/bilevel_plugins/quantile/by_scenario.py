@@ -33,7 +33,7 @@ class ByScenario(Algorithm):
     summary = "solves each scenario's second stage at a fixed decision"
     treats = "quantile"
     order = Place.SECOND_STAGE + 6
-    handles = frozenset({"random", "pessimistic", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
@@ -49,7 +49,7 @@ class ByScenario(Algorithm):
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         scenarios, columns = listed_scenarios(problem), problem.columns
-        values = np.where(columns.recourse, np.nan, columns.lower)
+        values = problem.filled(np.where(columns.recourse, np.nan, columns.lower))
         if not _is_feasible(problem, values):
             return Solution(bound=np.inf)
         found = best_recourse(problem, values, scenarios.values, context.aside())
@@ -67,14 +67,15 @@ class ByScenario(Algorithm):
 def _is_feasible(problem: Problem, values: Floats) -> bool:
     """Whether the first stage's rows and the chance constraints hold."""
     rows, scenarios, integer = problem.rows, listed_scenarios(problem), problem.columns.integer
+    if np.isnan(values[~problem.columns.recourse]).any():
+        return False
     for index, chance in enumerate(problem.chances):
         own = rows.take(rows.chance == index)
         parts = np.array_split(scenarios.values, 1 + len(scenarios) * len(own.terms) // _BATCH)
-        points = np.nan_to_num(values)
-        holds = [
-            rows_hold(own, np.tile(points, (len(data), 1)), problem.factors(data), integer).all(1)
-            for data in parts
-        ]
+        holds = []
+        for factors in map(problem.factors, parts):
+            points = problem.filled(np.tile(np.nan_to_num(values), (len(factors), 1)), factors)
+            holds.append(rows_hold(own, points, factors, integer).all(axis=1))
         if not reaches(scenarios.probabilities @ np.concatenate(holds), chance.level):
             return False
     return bool(rows_hold(rows.take(~rows.random), values, integer=integer).all())

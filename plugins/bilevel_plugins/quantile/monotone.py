@@ -30,7 +30,7 @@ class Monotone(Reformulation):
     summary = "a quantile of a loss that is declared monotone in its one random quantity"
     treats = "quantile"
     order = Place.DISTRIBUTION
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "nonlinear"})
     assumes = "the loss is monotone as declared"
     rational = True
 

@@ -55,7 +55,7 @@ class QuasiGradient(Algorithm):
     summary = "a heuristic search on the first stage, for any model whose loss can be evaluated"
     treats = "quantile"
     order = Place.SECOND_STAGE
-    handles = frozenset({"random", "pessimistic", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     preserves = Preserves.RESTRICTION
     caveat = "quasi-gradient is a heuristic: it proves nothing about the optimum"
 
@@ -82,7 +82,9 @@ class QuasiGradient(Algorithm):
             return Solution(stopped=stopped)
         # The point is worth nothing to the check without its plans.
         unhurried = replace(context, deadline=np.inf).aside()
-        planned = unhurried.solve_problem(problem.fixing(search.best))
+        planned = unhurried.solve_problem(
+            problem.fixing(np.where(problem.computed, np.nan, search.best))
+        )
         return replace(planned, bound=-np.inf, stopped=stopped)
 
 

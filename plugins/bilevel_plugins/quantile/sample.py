@@ -10,7 +10,7 @@ class Sample(Reformulation):
     summary = "draws scenarios from a distribution"
     treats = "distribution"
     order = Place.SAMPLING
-    handles = frozenset({"random", "pessimistic", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:

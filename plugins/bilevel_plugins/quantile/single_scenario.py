@@ -25,7 +25,7 @@ class SingleScenario(Reformulation):
     summary = "puts in the values of random data that has only one scenario"
     treats = "scenario"
     order = Place.SCENARIOS + 9
-    handles = frozenset({"random", "pessimistic", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:

@@ -13,18 +13,19 @@ from bilevel_core.plugin import (
     Floats,
     Ints,
     Place,
+    Preserves,
     Problem,
     Reduction,
     Reformulation,
     Solution,
     propagated,
-    tolerances,
 )
-from bilevel_plugins.quantile.scenario_milp.bounding import searched_box
+from bilevel_plugins.quantile.scenario_milp.bounding import keep_within, searched_box
 from bilevel_plugins.quantile.scenario_milp.composed import composed
 from bilevel_plugins.quantile.scenario_milp.criteria import Levelled, levelled
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
 from bilevel_plugins.quantile.scenario_milp.margins import FAILS, Region
+from bilevel_plugins.quantile.scenario_milp.nonlinear import nonlinear_stages
 from bilevel_plugins.quantile.scenario_milp.one_stage import add_strong_event, add_textbook_event
 from bilevel_plugins.quantile.scenario_milp.recourse_cuts import with_recourse_cuts
 from bilevel_plugins.quantile.scenario_milp.recourse_start import recourse_start
@@ -32,11 +33,16 @@ from bilevel_plugins.quantile.scenario_milp.size import require_room_to_prune
 from bilevel_plugins.quantile.scenario_milp.strengthening import strengthened, with_floor
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, written_stages
 from bilevel_plugins.shared.decisions import lists_decisions
-from bilevel_plugins.shared.scenarios.listed import composes_risks, listed_scenarios, why_not_listed
+from bilevel_plugins.shared.scenarios.listed import (
+    composes_risks,
+    is_nonlinear,
+    listed_scenarios,
+    why_not_listed,
+)
 
-_CLEARANCE = tolerances.CLEARLY_VIOLATED
 _SHARE_OF_TIME = 0.5
 """Of a time limit, for bounds and the start. What they have by then is valid."""
+_EARLY = "a reply before the draw was taken to be the optimist's, which only bounds the pessimist's"
 
 
 class ScenarioMilp(Reformulation):
@@ -52,10 +58,14 @@ class ScenarioMilp(Reformulation):
     summary = "a scenario table or a sample, with a binary per scenario that is still undecided"
     treats = "quantile"
     order = Place.SCENARIOS + 5
-    handles = frozenset({"random", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     strong = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
+        if (reason := why_not_listed(problem)) is not None:
+            return reason
+        if _is_pessimistic(problem) and not is_nonlinear(problem):
+            return "it does not solve the pessimistic problem"
         rows = problem.rows
         for row in np.flatnonzero((rows.owner != NONE) & (rows.chance != NONE))[:1]:
             return f"the chance constraint '{rows.label(row)}' is a follower's"
@@ -67,13 +77,13 @@ class ScenarioMilp(Reformulation):
                 f"the random '{rows.label(row)}' is an indicator constraint, which a scenario "
                 "cannot lift; give its variables finite bounds"
             )
-        return why_not_listed(problem)
+        return None
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
         return "there is only one scenario" if len(listed_scenarios(problem)) == 1 else None
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
-        recourse, sums = problem.columns.recourse, None
+        recourse, sums, stated = problem.columns.recourse, None, problem
         if composes_risks(problem):
             problem = (sums := composed(problem)).simple
         else:
@@ -84,20 +94,17 @@ class ScenarioMilp(Reformulation):
         hurried = replace(
             context, deadline=context.aside(_SHARE_OF_TIME * context.remaining).deadline
         )
-        box = propagated(form.rest.columns, form.rest.rows.take(~form.rest.rows.random))
-        if self.strong and any(event.varying.any() for event in form.events):
-            box = searched_box(form.problem, box, min(form.level, 1.0), None)
-        # A start would know nothing of the terms that are added later.
-        written = _written(form, box, self.strong, False, hurried, search=sums is None)
-        if _indicators(written.milp, problem):
-            box = searched_box(form.problem, box, min(form.level, 1.0), hurried)
-            written = _written(form, box, self.strong, True, hurried, search=sums is None)
-        if _indicators(written.milp, problem) and context.why_no_solver(["indicator"]):
-            raise NotApplicable(_what_to_bound(written, form, len(problem.columns)))
+        if nonlinear := is_nonlinear(stated):
+            later = [term.loss for term in sums.later] if sums else []
+            copies = nonlinear_stages(form, stated.objective, later, context)
+            written = _Written(copies.draft.problem, copies.column[0], copies.box, copies)
+        else:
+            # A start would know nothing of the terms that are added later.
+            written = _bounded(problem, form, self.strong, hurried, search=sums is None)
         milp, stages = written.milp, written.stages
         if sums is not None:
             milp = sums.completed(milp, written.place, None if stages is None else stages.column)
-        elif self.strong and stages is not None and not form.events:
+        elif self.strong and stages is not None and not (form.events or nonlinear):
             milp = _with_start_and_cuts(problem, milp, stages, hurried.aside())
 
         def invert(solution: Solution) -> Solution:
@@ -109,6 +116,11 @@ class ScenarioMilp(Reformulation):
             values = solution.values[written.place[: len(recourse)]]
             return replace(solution, values=values, recourse=plans[:, recourse])
 
+        if _is_pessimistic(stated) and not stated.followers.recourse.all():
+            # Each row would meet its own worst reply, where one reply is made for all scenarios.
+            return Reduction(
+                milp.changed(semantics="optimistic"), invert, Preserves.RELAXATION, _EARLY
+            )
         return Reduction(milp, invert)
 
 
@@ -127,6 +139,10 @@ class TextbookScenarioMilp(ScenarioMilp):
         if lists_decisions(problem):
             return "the decisions are few enough to be tried one by one"
         return super().advises_against(problem, context)
+
+
+def _is_pessimistic(problem: Problem) -> bool:
+    return problem.semantics == "pessimistic" and bool(len(problem.followers))
 
 
 def _evenly_weighted_if_certain(problem: Problem) -> Problem:
@@ -149,6 +165,22 @@ class _Written:
     stages: Stages | None
 
 
+def _bounded(
+    problem: Problem, form: Levelled, strong: bool, context: Context, search: bool
+) -> _Written:
+    """Bounds are searched for by linear programs only if some row has no M without them."""
+    box = propagated(form.rest.columns, form.rest.rows.take(~form.rest.rows.random))
+    if strong and any(event.varying.any() for event in form.events):
+        box = searched_box(form.problem, box, min(form.level, 1.0), None)
+    written = _written(form, box, strong, False, context, search)
+    if _indicators(written.milp, problem):
+        box = searched_box(form.problem, box, min(form.level, 1.0), context)
+        written = _written(form, box, strong, True, context, search)
+    if _indicators(written.milp, problem) and context.why_no_solver(["indicator"]):
+        raise NotApplicable(_what_to_bound(written, form, len(problem.columns)))
+    return written
+
+
 def _written(
     form: Levelled,
     box: Columns,
@@ -164,14 +196,14 @@ def _written(
     certain = form.rest.rows.take(~form.rest.rows.random)
     region = with_floor(Region(box, certain), form.events, strong)
     if not strong:
-        _keep_within(draft, place, region.box)
+        keep_within(draft, place, region.box)
         for event in form.events:
             add_textbook_event(draft, event, region, place, context)
         return _Written(draft.problem, place, region.box, stages)
 
     rest = form.rest if search and not form.staged else None
     found = strengthened(rest, region, form.events, context.aside())
-    _keep_within(draft, place, found.region.box)
+    keep_within(draft, place, found.region.box)
     # Rows that the box implies are left out, so it must be one that the MILP enforces.
     enforced = Region(draft.problem.columns.take(place), certain)
     switches = [
@@ -208,17 +240,6 @@ def _completed(milp: Problem, known: Floats, context: Context) -> Floats | None:
     if ((known < milp.columns.lower) | (known > milp.columns.upper)).any():
         return None
     return replace(context, deadline=np.inf).aside().solve(milp.fixing(known).program()).values
-
-
-def _keep_within(draft: Draft, place: Ints, box: Columns) -> None:
-    """Bounds the leader's first stage. A bound on a follower's column would change its problem."""
-    columns, own = draft.problem.columns, ~box.recourse & ~box.followed
-    lower, upper = columns.lower.copy(), columns.upper.copy()
-    # A derived bound that was almost binding would put its round-off into the answer.
-    for side, derived, sign in ((lower, box.lower, -1), (upper, box.upper, 1)):
-        loose = derived + sign * np.where(box.integer, 0, _CLEARANCE * (1 + np.abs(derived)))
-        side[place[own]] = sign * np.minimum(sign * side[place[own]], sign * loose[own])
-    draft.problem = draft.problem.changed(columns=columns.changed(lower=lower, upper=upper))
 
 
 def _indicators(milp: Problem, original: Problem) -> bool:

@@ -11,6 +11,7 @@ from bilevel_core.plugin import (
     Context,
     Floats,
     Followers,
+    Ints,
     Problem,
     Program,
     Rows,
@@ -19,10 +20,12 @@ from bilevel_core.plugin import (
     propagated,
     tolerances,
 )
+from bilevel_plugins.quantile.scenario_milp.draft import Draft
 from bilevel_plugins.shared.scenarios.listed import listed_scenarios
 from bilevel_plugins.shared.scenarios.probability import ceilings, quantiles
 
 _LP_SAFETY = tolerances.LP_MARGIN
+_CLEARANCE = tolerances.CLEARLY_VIOLATED
 _MOST_PROPAGATED = 200_000
 
 
@@ -76,6 +79,17 @@ def within(box: Columns, lower: Floats, upper: Floats) -> Columns:
     return box.changed(lower=lower, upper=upper)
 
 
+def keep_within(draft: Draft, place: Ints, box: Columns, among: Bools | bool = True) -> None:
+    """Bounds the leader's first stage. A bound on a follower's column would change its problem."""
+    columns, own = draft.problem.columns, ~box.recourse & ~box.followed & among
+    lower, upper = columns.lower.copy(), columns.upper.copy()
+    # A derived bound that was almost binding would put its round-off into the answer.
+    for side, derived, sign in ((lower, box.lower, -1), (upper, box.upper, 1)):
+        loose = derived + sign * np.where(box.integer, 0, _CLEARANCE * (1 + np.abs(derived)))
+        side[place[own]] = sign * np.minimum(sign * side[place[own]], sign * loose[own])
+    draft.problem = draft.problem.changed(columns=columns.changed(lower=lower, upper=upper))
+
+
 def tightened(box: Columns, program: Program, wanted: Bools, context: Context) -> Columns:
     """The `wanted` sides, lower ones first, by a linear program each. The box's columns lead."""
     reach = np.append(-box.lower, box.upper)
@@ -121,6 +135,8 @@ def scenario_ranges(
     )
     copies = expand(alone, data).problem
     bounds = propagated(copies.columns, copies.rows)
+    if copies.functions is not None:
+        bounds = propagated(copies.functions.bounding(bounds), copies.rows)
     shape = len(data), len(box)
     reach = np.hstack([-bounds.lower.reshape(shape), bounds.upper.reshape(shape)])
     possible = np.ones(len(data), bool)

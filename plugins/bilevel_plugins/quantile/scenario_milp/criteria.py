@@ -35,7 +35,7 @@ def levelled(problem: Problem) -> Levelled:
     scenarios, criterion, columns = listed_scenarios(problem), problem.criterion, problem.columns
     weights, factors = scenarios.probabilities, with_one(problem.factors(scenarios.values))
     loss, level, count = problem.objective, np.inf, len(columns)
-    steers = problem.rows.terms.holds(columns.recourse)
+    steers = problem.rows.terms.holds(problem.planned)
     steerable = np.unique(problem.rows.chance[steers & (problem.rows.chance != NONE)])
     waits = loss.touching(columns.recourse) | (loss.factor != NONE)
     paid = bool(loss.products and len(problem.followers) and waits.any())

@@ -30,7 +30,7 @@ class SampleSize(Reformulation):
     summary = "refuses a sample that scenario-milp has no room for"
     treats = "size"
     order = Place.DISTRIBUTION + 9
-    handles = frozenset({"random", "pessimistic", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     implied = True
     prepares = "scenario-milp"
 

@@ -81,14 +81,14 @@ def written_stages(
     draft.add_rows(Rows.of("easier", Terms.each(planned[easier]) - Terms.each(planned[harder]), 0))
 
     rest, lower, upper = (np.full(len(written.columns), np.nan) for _ in range(3))
-    rest[column] = np.where(box.recourse, _resting_point(problem.columns), np.nan)
+    rest[column] = np.where(box.recourse, resting_point(problem.columns), np.nan)
     lower[column], upper[column] = box.lower, box.upper
     switch = np.append(planned[kept], NONE)
     own = written.rows.take(written.rows.chance == NONE)
     resting = [np.where(np.isnan(rest), side, rest) for side in (lower, upper)]
     switches, replies = np.where(own.switch == NONE, switch[own.scenario], NONE), None
     if optional.any():
-        replies = reply_ranges(problem, box, _resting_point(problem.columns), data, context)
+        replies = reply_ranges(problem, box, resting_point(problem.columns), data, context)
     if replies is not None:
         switches = np.where(own.owner == NONE, switches, NONE)
         prices = own.dual[(own.dual != NONE) & (own.scenario != NONE)]
@@ -148,7 +148,7 @@ def _common_box(
     return ranges.common(box, mass.astype(float), level)
 
 
-def _resting_point(columns: Columns) -> Floats:
+def resting_point(columns: Columns) -> Floats:
     lower = np.where(columns.integer, np.ceil(columns.lower), columns.lower)
     upper = np.where(columns.integer, np.floor(columns.upper), columns.upper)
     return np.asarray(np.clip(0.0, lower, upper))

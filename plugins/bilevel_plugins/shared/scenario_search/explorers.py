@@ -14,7 +14,7 @@ from bilevel_plugins.shared.scenario_search.lazy import Lazy
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
 from bilevel_plugins.shared.scenario_search.solved import Solved
 from bilevel_plugins.shared.scenario_search.values import watch
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios, why_not_listed
+from bilevel_plugins.shared.scenarios.listed import is_nonlinear, listed_scenarios, why_not_listed
 
 _MOST_DENSE = 4_000_000
 _TRIAL_SCENARIOS, _MOST_SOLVED = 12, 200
@@ -23,6 +23,10 @@ _TRIAL_SCENARIOS, _MOST_SOLVED = 12, 200
 def why_no_search(problem: Problem) -> str | None:
     if (reason := why_not_listed(problem)) is not None:
         return reason
+    if is_nonlinear(problem) and not has_own_stage(problem):
+        return (
+            "it takes no nonlinear function, and no follower that is nonconvex or has curved rows"
+        )
     rows = problem.rows
     for row in np.flatnonzero((rows.owner != NONE) & (rows.chance != NONE))[:1]:
         return f"the chance constraint '{rows.label(row)}' is a follower's"

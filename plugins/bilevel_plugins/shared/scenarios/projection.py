@@ -19,8 +19,11 @@ class Projection:
             upper=np.where(columns.recourse, 0, columns.upper),
             integer=columns.integer & ~columns.recourse,
         )
+        self._functions = functions = problem.functions
+        if functions is not None:
+            self._functions = functions.take(~columns.recourse[functions.column]) or None
         box = self._box = propagated(self._columns, rows)
-        counts = problem.decided if problem.evaluator else ~columns.recourse
+        counts = problem.decided if problem.evaluator else ~columns.recourse & ~problem.computed
         self.free = np.flatnonzero(counts & (box.lower < box.upper))
         self.lower, self.upper = box.lower[self.free], box.upper[self.free]
         self.integer = columns.integer[self.free]
@@ -42,13 +45,13 @@ class Projection:
         columns = columns.changed(integer=columns.integer & whole)
         columns += Columns.of(["away"] * len(free))
         offset = Terms.each(free, 1 / width) - Terms.constants(point / width)
-        if not squares or columns.integer.any() or self._rows.terms.products:
+        if not squares or columns.integer.any() or self._rows.terms.products or self._functions:
             rows = Rows.of("away", Terms.each(away) - offset, 0)
             rows += Rows.of("away", Terms.each(away) + offset, 0)
             distance = Terms.of(1, 0, 1.0, away)
         else:
             rows = Rows.of("away", Terms.each(away) - offset, 0, 0)
             distance = Terms.of(1, 0, 1.0, away, away)
-        program = Problem(columns, self._rows + rows, distance).program()
+        program = Problem(columns, self._rows + rows, distance, functions=self._functions).program()
         found = self._context.solve(program).values
         return None if found is None else np.where(self._recourse, np.nan, found[:count])
