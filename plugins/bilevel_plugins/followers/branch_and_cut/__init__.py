@@ -27,16 +27,22 @@ class BranchAndCut(Algorithm):
     The tree separates its LP solutions from these sets, by intersection cuts or, for a binary x,
     by interdiction and cover cuts. Where no cut is found it branches on x, and a node that has
     fixed all that the followers see is settled by one MILP.
+
+    The sets do not depend on the leader's objective or rows, so those may be nonlinear: the solver
+    relaxes them and branches on them in the same tree.
     """
 
     name = "branch-and-cut"
     summary = "mixed-integer linear followers, in one search tree on SCIP or Gurobi"
     treats = "follower"
     order = Place.FOLLOWERS + 25
+    handles = frozenset({"nonlinear"})
     uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if reason := why_no_hierarchy(problem) or context.why_no_solver((), among=list(_TREES)):
+        if reason := why_no_hierarchy(problem, context) or context.why_no_solver(
+            (), among=list(_TREES)
+        ):
             return reason
         hierarchy, label = _hierarchy(problem, context), problem.columns.label
         linking, cost = hierarchy.linking, hierarchy.program.cost
@@ -45,9 +51,12 @@ class BranchAndCut(Algorithm):
                 f"the continuous '{label(column)}' reaches the follower, so an optimum may not "
                 "exist; value-function solves this to a stated ε"
             )
+        for column in np.setdiff1d(hierarchy.seen, linking)[:1]:
+            return f"a follower sees the nonlinear {label(column)}; try value-function"
         for column in linking[np.isinf(hierarchy.upper - hierarchy.lower)[linking]][:1]:
             return f"'{label(column)}' reaches the follower and has no bounds; try value-function"
-        if hierarchy.maximum(np.arange(len(cost)), -cost) == np.inf:
+        least = hierarchy.relaxation.objective.products.ranges(hierarchy.lower, hierarchy.upper)[0]
+        if hierarchy.maximum(np.arange(len(cost)), -cost) - least[0] == np.inf:
             return "the relaxation that it starts from is unbounded; try value-function"
         if context.options.solver == "gurobi":
             for column in linking[~hierarchy.binary[linking] & hierarchy.varies[linking]][:1]:

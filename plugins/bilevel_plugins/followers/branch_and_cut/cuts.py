@@ -23,12 +23,15 @@ class Cut:
     def depth(self, point: Floats) -> float:
         """How far the point lies on the wrong side."""
         length = max(float(np.sqrt(self.coefficients @ self.coefficients)), 1e-9)
-        return float(self.coefficients @ point - self.limit) / length
+        return float(self.coefficients @ point[: len(self.coefficients)] - self.limit) / length
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A point of the relaxation and the bounds in force where it was found."""
+    """A point of the relaxation and the bounds in force where it was found.
+
+    After the relaxation's columns come those that the solver adds for nonlinear terms.
+    """
 
     point: Floats
     lower: Floats
@@ -113,6 +116,7 @@ def intersection_cut(
     levels = disjunction.thresholds[reachable]
     if disjunction.follower is not None:
         coefficients, limit = disjunction.excess(hierarchy)
+        coefficients = np.pad(coefficients, (0, len(node.point) - len(coefficients)))
         facets, levels = np.vstack([facets, -coefficients]), np.append(levels, -limit)
     try:
         weights = np.linalg.solve(cone.rows[:, cone.basic].T, facets[:, cone.basic].T).T

@@ -38,6 +38,7 @@ _CHEAP_AIDS = {
     "heuristics/locks/freq": 0,
     "constraints/knapsack/sepafreq": 0,
     "constraints/linear/sepafreq": 0,
+    "constraints/nonlinear/sepafreq": 1,
     "separating/clique/freq": 0,
     "separating/impliedbounds/freq": 0,
 }
@@ -99,6 +100,10 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
         self._variables: list[Any] = []
         self._column_of: dict[int, int] = {}
         self._place: list[int] = []
+        self._count = 0
+        # SCIP has each function written out, and the function's own column rests at 0.
+        hierarchy = self._hierarchy
+        self._box = np.where(hierarchy.relaxation.computed, 0.0, [hierarchy.lower, hierarchy.upper])
         self._rows: dict[tuple[int, str], Floats] = {}
         self._names = (f"reply{number}" for number in itertools.count())
         self._candidate: Floats | None = None
@@ -118,6 +123,16 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
     def consinitsol(self, constraints: Any) -> None:
         self._variables = [self.model.getTransformedVar(one) for one in self._originals]
         self._column_of = {one.getIndex(): j for j, one in enumerate(self._variables)}
+
+    def _meet_new_variables(self) -> None:
+        """SCIP adds some for nonlinear terms. They are in its basis, and so in the cuts."""
+        self._count = self.model.getNVars()
+        for one in self.model.getVars(transformed=True):
+            if one.getIndex() not in self._column_of:
+                self._column_of[one.getIndex()] = len(self._variables)
+                self._variables.append(one)
+                self._box = np.hstack([self._box, [[-np.inf], [np.inf]]])
+        self._rows.clear()
 
     def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:
         """What a heuristic finds is a decision to try, until there is an incumbent."""
@@ -166,6 +181,8 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
         return {"result": result}
 
     def _here(self) -> Node:
+        if self.model.getNVars() != self._count:
+            self._meet_new_variables()
         variables, number = self._variables, self.model.getCurrentNode().getNumber()
         self._rounds = self._rounds + 1 if number == self._node else 1
         self._node = number
@@ -173,8 +190,8 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
         upper = np.array([variable.getUbLocal() for variable in variables])
         return Node(
             np.array([variable.getLPSol() for variable in variables]),
-            np.maximum(np.where(lower <= -1e20, -np.inf, lower), self._hierarchy.lower),
-            np.minimum(np.where(upper >= 1e20, np.inf, upper), self._hierarchy.upper),
+            np.maximum(np.where(lower <= -1e20, -np.inf, lower), self._box[0]),
+            np.minimum(np.where(upper >= 1e20, np.inf, upper), self._box[1]),
         )
 
     def _separate(self) -> Any:
@@ -207,12 +224,16 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
     def _branch(self, node: Node) -> Any:
         """Once the linking columns are fixed, one MILP settles the node."""
         hierarchy = self._hierarchy
-        free = np.array([one.getUbLocal() - one.getLbLocal() > 0.5 for one in self._variables])
+        own = self._variables[: len(self._originals)]
+        free = np.array([one.getUbLocal() - one.getLbLocal() > 0.5 for one in own])
         free &= hierarchy.program.integer
         linking = hierarchy.linking
         loose = linking[free[linking]]
         tied = linking[~hierarchy.program.integer[linking]]
-        if not len(loose) and (node.upper - node.lower > 0.5 * hierarchy.spacing)[tied].any():
+        if (
+            not len(loose)
+            and ((node.upper - node.lower)[tied] > 0.5 * hierarchy.spacing[tied]).any()
+        ):
             loose = np.flatnonzero(free)
         point = hierarchy.snapped(np.clip(node.point, node.lower, node.upper))
         if not len(loose):
@@ -249,13 +270,13 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
             return None
         columns = model.getLPColsData()
         if len(columns) != len(self._place):
-            self._place = [self._column_of.get(one.getVar().getIndex(), -1) for one in columns]
+            self._place = [self._column_of[one.getVar().getIndex()] for one in columns]
         status = np.full(count, _ABSENT)
         status[self._place] = [_STATUS[column.getBasisStatus()] for column in columns]
         fixed, basic = node.lower == node.upper, np.flatnonzero(status == 0)
         corner = np.where(status == -1, node.upper, node.lower)
         corner[basic] = 0
-        if -1 in self._place or (status[~fixed] == _ABSENT).any() or np.isinf(corner).any():
+        if (status[~fixed] == _ABSENT).any() or np.isinf(corner).any():
             return None
         rows, limits = [], []
         for row in model.getLPRowsData():

@@ -50,7 +50,7 @@ class _Knowledge:
         self.follower = follower = hierarchy.followers[index]
         self._responder, self._pool = Responder(hierarchy, index), Pool(len(follower.linking))
         self._known: dict[bytes, Disjunction] = {}
-        stake = hierarchy.program.cost[follower.own]
+        stake = hierarchy.stakes(follower.own)
         lengths = np.linalg.norm(stake) * np.linalg.norm(follower.cost)
         self.opposed = bool(stake @ follower.cost < _OPPOSED * lengths)
         interdicted = 2 * len(self._responder.links.blocked) > len(follower.linking)
@@ -98,7 +98,8 @@ class Separator:
 
     def from_known_replies(self, node: Node, cone: ConeOf) -> list[Cut]:
         """Cuts that need no follower to be solved. The point may be fractional."""
-        paid = self.hierarchy.costs @ node.point + self.hierarchy.cost_offsets
+        costs = self.hierarchy.costs
+        paid = costs @ node.point[: costs.shape[1]] + self.hierarchy.cost_offsets
         found = [
             disjunction
             for knowledge, its in zip(self._knowledge, paid, strict=True)
@@ -109,10 +110,11 @@ class Separator:
     def from_best_replies(self, node: Node, cone: ConeOf) -> list[Cut]:
         """Cuts from solving the followers at the point. None unless its decision is whole."""
         hierarchy, snapped = self.hierarchy, self.hierarchy.snapped(node.point)
-        whole = np.abs(snapped - node.point) <= tolerances.CLEARLY_VIOLATED
+        point = node.point[: len(snapped)]
+        whole = np.abs(snapped - point) <= tolerances.CLEARLY_VIOLATED
         if not whole[hierarchy.linking].all():
             return []
-        point = np.where(whole, snapped, node.point)
+        point = np.where(whole, snapped, point)
         self.visit(point)
         found = [
             self._knowledge[index].learn(point)
@@ -126,7 +128,9 @@ class Separator:
         incumbent, whole = self.incumbent, self.hierarchy.snapped(point)
         if incumbent.unsatisfied(whole):
             return False
-        objective = self.hierarchy.program.objective_at(point)
+        objective = self.hierarchy.program.objective_at(
+            self.hierarchy.relaxation.filled(point[: len(whole)])
+        )
         level = objective + tolerances.ZERO * (abs(objective) + self.hierarchy.unit)
         if incumbent.objective > level:
             incumbent.complete(whole)

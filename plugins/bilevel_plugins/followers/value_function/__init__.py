@@ -40,17 +40,20 @@ class ValueFunction(Algorithm):
     bound; the best optimal reply to its decision gives an upper one. For integer x, g_i moves in
     steps, so `> 0` is exact and the method is finite. For continuous x it is taken as `>= ε` to
     find points and as `>= 0` to prove a bound.
+
+    The master keeps the leader's functions and products as they are. A function of integer x that
+    a follower sees moves in no steps: `>= 0` is used, and a decision that comes back is excluded.
     """
 
     name = "value-function"
     summary = "mixed-integer linear followers, on any MILP solver"
     treats = "follower"
     order = Place.FOLLOWERS + 30
+    handles = frozenset({"nonlinear"})
     uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        needs = problem.program().needs & {"sos1", "indicator"}
-        return why_no_hierarchy(problem) or context.why_no_solver(needs | {"integer"})
+        return why_no_hierarchy(problem, context)
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         hierarchy = Hierarchy(problem, context)

@@ -3,14 +3,15 @@
 import numpy as np
 
 from bilevel_core import NotApplicable
-from bilevel_core.plugin import NONE, Problem, Terms
+from bilevel_core.plugin import NONE, Context, Problem, Terms
+from bilevel_plugins.shared.functions import variables_in, why_curved
 from bilevel_plugins.shared.integer.hierarchy import high_point, own_costs
 from bilevel_plugins.shared.integer.lattice import column_spacing
 
 _MOST_ENTRIES = 5e7
 
 
-def why_no_hierarchy(problem: Problem) -> str | None:
+def why_no_hierarchy(problem: Problem, context: Context) -> str | None:
     """Why the followers are not independent mixed-integer linear programs, or None."""
     columns, rows, followers = problem.columns, problem.rows, problem.followers
     if not len(followers):
@@ -21,6 +22,8 @@ def why_no_hierarchy(problem: Problem) -> str | None:
         return f"the follower's constraint '{rows.label(row)}' is switched on and off"
     for column in problem.pairs[columns.followed[problem.pairs]][:1]:
         return f"the follower's variable '{columns.label(column)}' is in a complementarity pair"
+    if (reason := why_curved(problem)) is not None:
+        return reason
     terms = Terms.stack([rows.terms, followers.objective])
     whose = np.concatenate([rows.owner, np.arange(len(followers))])[terms.row]
     owner = np.append(columns.owner, NONE)
@@ -43,10 +46,12 @@ def why_no_hierarchy(problem: Problem) -> str | None:
             "which the kkt methods solve exactly"
         )
     try:
-        high_point(problem, own_costs(problem))
+        needs = high_point(problem, own_costs(problem))[0].program().needs
     except NotApplicable as refusal:
         return str(refusal)
-    return None
+    if "convex objective" in needs:  # which a solver takes only without integers
+        needs = frozenset({"products"})
+    return context.why_no_solver(needs | {"integer"})
 
 
 def _slides(problem: Problem) -> bool:
@@ -54,4 +59,4 @@ def _slides(problem: Problem) -> bool:
     columns, rows = problem.columns, problem.rows
     seen = Terms.stack([rows.terms.take(rows.owner != NONE), own_costs(problem)])
     sliding = (column_spacing(columns, rows) == 0) & (columns.lower < columns.upper)
-    return bool(seen.touching(sliding & ~columns.followed).any())
+    return bool((variables_in(seen, problem) & sliding & ~columns.followed).any())

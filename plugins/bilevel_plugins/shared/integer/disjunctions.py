@@ -68,7 +68,7 @@ class Responder:
             max=1e3
         )
         self._spacing = hierarchy.spacing[linking]
-        self._sliding = np.isin(linking, hierarchy.continuous_links)
+        self._sliding = (self._spacing == 0) & hierarchy.varies[linking]
         self._steps: dict[bytes, float] = {}
         self.links = Interdiction(follower, hierarchy)
 

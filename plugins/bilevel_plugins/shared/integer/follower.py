@@ -125,6 +125,8 @@ class Follower:
         )
 
     def _solve(self, decision: Floats) -> Reply:
+        if np.isnan(decision).any():
+            return Reply(None, np.inf)  # a function that it sees is undefined
         room = self.limit - self.on_leader @ decision
         room += self._whole_rows * self.round_off(decision, np.zeros(len(self.own)))
         program = replace(self._program, row_upper=room)

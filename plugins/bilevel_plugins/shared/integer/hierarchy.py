@@ -1,4 +1,4 @@
-"""A problem split into its linear high-point relaxation and its followers."""
+"""A problem split into its high-point relaxation and its followers."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from bilevel_core import NotApplicable
 from bilevel_core.plugin import (
     NONE,
     Bools,
@@ -18,9 +19,9 @@ from bilevel_core.plugin import (
     Rows,
     Session,
     Terms,
-    propagated,
     tolerances,
 )
+from bilevel_plugins.shared.functions import implied_box, variables_in
 from bilevel_plugins.shared.integer.clock import Clock
 from bilevel_plugins.shared.integer.follower import Follower
 from bilevel_plugins.shared.integer.lattice import column_spacing
@@ -30,6 +31,7 @@ from bilevel_plugins.shared.products.linearising import linearised
 _LP_SAFETY = tolerances.LP_MARGIN
 _PATIENCE = 3
 _MOST_LP_WORK = 1e5
+_FAR, _NUDGE = 1e3, 0.01
 
 
 def own_costs(problem: Problem) -> Terms:
@@ -41,7 +43,11 @@ def own_costs(problem: Problem) -> Terms:
 
 
 def high_point(problem: Problem, costs: Terms) -> tuple[Problem, Terms]:
-    """Every row and the leader's objective, made linear, and the followers' costs over it."""
+    """Every row and the leader's objective, and the followers' costs over it.
+
+    The followers' products are made linear. The leader's are too if all of them can be, and
+    otherwise all are left to the solver, which would not see the convexity of a part.
+    """
     single = problem.changed(
         columns=problem.columns.changed(owner=NONE),
         rows=problem.rows.changed(owner=NONE),
@@ -49,8 +55,20 @@ def high_point(problem: Problem, costs: Terms) -> tuple[Problem, Terms]:
     )
     if not (single.rows.terms.products or single.objective.products or costs.products):
         return single, costs
+    try:
+        return _linear(single, costs)
+    except NotApplicable:
+        rows = single.rows
+        own = (problem.rows.owner == NONE) & (
+            np.bincount(rows.terms.products.row, None, len(rows)) > 0
+        )
+        rest, costs = _linear(single.changed(rows=rows.take(~own), objective=Terms.of(1)), costs)
+        return rest.extended(rows=rows.take(own)).changed(objective=single.objective), costs
+
+
+def _linear(single: Problem, costs: Terms) -> tuple[Problem, Terms]:
     linear = linearised(single.extended(rows=Rows.of("cost", costs)))
-    place = np.arange(len(linear.rows)) - len(problem.rows)
+    place = np.arange(len(linear.rows)) - len(single.rows)
     is_cost = (place >= 0) & (place < costs.count)
     shift = Terms.constants(_constants_of(costs, linear))
     return linear.changed(rows=linear.rows.take(~is_cost)), linear.rows.terms.take(is_cost) + shift
@@ -66,7 +84,8 @@ class Hierarchy:
     """`relaxation` drops the followers' optimality. Its first columns are the problem's.
 
     Follower k pays `costs[k] @ point + cost_offsets[k]`. Each column is a multiple of its
-    `spacing`, unless that is 0.
+    `spacing`, unless that is 0. The followers hold the leader's columns `seen`, and `linking` are
+    these with each function's variables in its place.
     """
 
     def __init__(self, problem: Problem, context: Context) -> None:
@@ -90,7 +109,9 @@ class Hierarchy:
             fixed = follower.dominated()
             lower[follower.own] = np.fmax(lower[follower.own], fixed)
             upper[follower.own] = np.fmin(upper[follower.own], fixed)
-        columns = propagated(single.columns.changed(lower=lower, upper=upper), single.rows)
+        columns = implied_box(
+            single.columns.changed(lower=lower, upper=upper), single.rows, single.functions
+        )
         self.lower, self.upper = columns.lower, columns.upper
         # A continuous column keeps its own bounds: derived ones are a round-off too wide.
         self.relaxation: Problem = single.changed(
@@ -102,7 +123,8 @@ class Hierarchy:
         self.costs: sparse.csr_array = costs.matrix(len(columns))
         self.cost_offsets = costs.constant
         self.spacing = column_spacing(columns, single.rows)
-        self.linking: Ints = np.unique(np.concatenate([f.linking for f in self.followers]))
+        self.seen: Ints = np.unique(np.concatenate([f.linking for f in self.followers]))
+        self.linking: Ints = np.flatnonzero(variables_in(Terms.each(self.seen), problem))
         self.binary: Bools = columns.integer & (self.lower >= 0) & (self.upper <= 1)
         self._maxima: dict[bytes, float] = {}
         self._bound_links()
@@ -121,6 +143,10 @@ class Hierarchy:
         return self.relaxation.program()
 
     @cached_property
+    def is_linear(self) -> bool:
+        return self.program.needs <= {"integer", "sos1", "indicator"}
+
+    @cached_property
     def unit(self) -> float:
         """The typical coefficient of the leader's objective."""
         return float(self.relaxation.objective.scale[0])
@@ -133,7 +159,10 @@ class Hierarchy:
             program,
             cost=program.cost / self.unit,
             offset=program.offset / self.unit,
+            objective_products=program.objective_products
+            and program.objective_products.scaled(1 / self.unit),
             matrix=sparse.csr_array(program.matrix.multiply(weight[:, None])),
+            row_products=program.row_products and program.row_products.scaled(weight),
             row_lower=program.row_lower * weight,
             row_upper=program.row_upper * weight,
         )
@@ -152,7 +181,19 @@ class Hierarchy:
     def snapped(self, point: Floats) -> Floats:
         """A solver's point over the relaxation's columns, with round-off off the grid removed."""
         point, step = point[: len(self.spacing)], np.where(self.spacing > 0, self.spacing, 1.0)
-        return np.where(self.spacing > 0, np.round(point / step) * step, point) + 0.0
+        return self.relaxation.filled(
+            np.where(self.spacing > 0, np.round(point / step) * step, point) + 0.0
+        )
+
+    def stakes(self, columns: Ints) -> Floats:
+        """About how the leader's objective changes with these columns, in the middle of the box."""
+        if self.is_linear:
+            return self.program.cost[columns]
+        ends = np.nan_to_num([self.lower, self.upper], posinf=_FAR, neginf=-_FAR)
+        points = np.tile(ends.mean(axis=0), (len(columns) + 1, 1))
+        points[np.arange(len(columns)), columns] += _NUDGE
+        values = self.relaxation.objective.at(self.relaxation.filled(points))[:, 0]
+        return np.nan_to_num((values[:-1] - values[-1]) / _NUDGE)
 
     def maximum(self, columns: Ints, coefficients: Floats) -> float:
         """An upper bound on an expression over the relaxation: the lesser of box and LP."""
@@ -194,4 +235,17 @@ class Hierarchy:
 
     @cached_property
     def _lp(self) -> Session:
-        return self.context.aside().session(replace(self.scaled_program.relaxed(), offset=0.0))
+        """Without the rows that hold products, and with each function anywhere in its range."""
+        program, computed = self.scaled_program.relaxed(), self.relaxation.computed
+        curved = np.zeros(len(program.row_lower), bool)
+        curved[program.row_products.row if program.row_products else []] = True
+        linear = Program(
+            program.cost,
+            program.matrix,
+            np.where(curved, -np.inf, program.row_lower),
+            np.where(curved, np.inf, program.row_upper),
+            np.where(computed, self.lower, program.lower),
+            np.where(computed, self.upper, program.upper),
+            program.integer,
+        )
+        return self.context.aside().session(linear)

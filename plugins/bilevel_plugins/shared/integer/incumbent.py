@@ -23,6 +23,7 @@ class Incumbent:
         self.values: Floats | None = None
         self.objective = np.inf
         self._completed: set[bytes] = set()
+        self._floor = np.inf
 
     def replies(self, point: Floats) -> list[Reply]:
         return [follower.reply(point[follower.linking]) for follower in self._hierarchy.followers]
@@ -49,11 +50,14 @@ class Incumbent:
             if reply.values is None:
                 return False
             trial[follower.own] = reply.values
+        trial = hierarchy.relaxation.filled(trial)
         activity = program.matrix @ trial
+        if program.row_products:
+            activity += program.row_products.at(trial)
         excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
         holds = excess <= tolerances.SHORT_ROUND_OFF * (1 + np.abs(activity))
         whole = trial[program.integer] == np.round(trial[program.integer])
-        feasible = bool(holds.all() and whole.all() and program.needs <= {"integer"})
+        feasible = bool(holds.all() and whole.all() and not program.needs & {"sos1", "indicator"})
         if feasible:
             self.offer(trial)
         return feasible
@@ -72,13 +76,17 @@ class Incumbent:
                 "optimality", Terms.linear(hierarchy.costs), upper=best - hierarchy.cost_offsets
             )
             program = hierarchy.relaxation.extended(rows=optimal).fixing(fixed).program()
-            found = hierarchy.clock.hurried(hierarchy.context).solve(program, gap=0.0)
+            # Spatial branching need never close a gap of 0, so what it leaves stays in the bound.
+            gap = 0.0 if hierarchy.is_linear else hierarchy.context.options.gap / 10
+            found = hierarchy.clock.hurried(hierarchy.context).solve(program, gap)
             if found.values is not None:
-                self.offer(found.values)
+                self.offer(hierarchy.relaxation.filled(found.values))
             if found.unbounded:
                 raise Unbounded
             if found.stopped:
                 raise Stopped(found.stopped)
+            if not hierarchy.is_linear:
+                self._floor = min(self._floor, found.bound)
         self._completed.add(decision.tobytes())
 
     def closes(self, bound: float) -> bool:
@@ -89,7 +97,9 @@ class Incumbent:
 
     def solution(self, bound: float, stopped: str | None, nodes: int) -> Solution:
         """`bound` holds for every point that is better than the incumbent."""
-        found = Solution(bound=min(bound, self.objective), stopped=stopped, nodes=nodes)
+        found = Solution(
+            bound=min(bound, self._floor, self.objective), stopped=stopped, nodes=nodes
+        )
         if self.values is None:
             return found
         values = self.values[: len(self._hierarchy.problem.columns)]
