@@ -10,6 +10,7 @@ from bilevel_plugins.followers.global_bounding.rules import Point
 from bilevel_plugins.shared.integer.lattice import common_step
 
 Expression = symbolic.Expression
+Box = dict[int, tuple[float, float]]
 
 
 @dataclass(eq=False)
@@ -56,6 +57,24 @@ class Cut:
             self.add(-excess + (excess.constant + reached), source=source)
         else:
             self.add(-excess, True, source)
+
+    def add_outside(self, algebra: symbolic.Algebra, box: Box) -> None:
+        """The cases that leave the box, where the ranges allow that."""
+        for j, (low, high) in box.items():
+            for sign, wall, end in zip((-1.0, 1.0), (low, high), algebra.ranges[j], strict=True):
+                if wall != end:
+                    self.add((algebra.atom(j) - wall) * -sign + float(algebra.integer[j]))
+
+    def met_only_weakly(self, point: Point) -> list[Case]:
+        """The cases that a point meets, if all are open and it is on their boundary."""
+        bodies = [case.body for case in self.cases]
+        values = bodies[0].algebra.at(bodies, point) if bodies else []
+        excess = {
+            case: value / case.size for case, (value, _) in zip(self.cases, values, strict=True)
+        }
+        met = [case for case in self.cases if excess[case] <= tolerances.SOLVER_FEASIBILITY]
+        weakly = all(case.open and excess[case] > -tolerances.SOLVER_FEASIBILITY for case in met)
+        return met if weakly else []
 
     def guard(self, base: Expression, exponent: float) -> Expression:
         """A solver would take a function's domain for a constraint, so leaving it is a case."""

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core.plugin import NONE, Context, Problem, Solution, symbolic, tolerances
-from bilevel_plugins.followers.global_bounding.cuts import Case, Cut
+from bilevel_plugins.followers.global_bounding.cuts import Box, Case, Cut
+from bilevel_plugins.followers.global_bounding.rules import Point
 from bilevel_plugins.shared.nonlinear.relaxation import Relaxation
 
 Constraint = symbolic.Constraint
@@ -56,12 +57,11 @@ class Master(Relaxation):
 
     def solve(
         self, context: Context, cutoff: float, slack: float, margin: float
-    ) -> tuple[Solution, dict[int, float]]:
+    ) -> tuple[Solution, Point]:
         """Below the cutoff, within the absolute `slack` if that is finite. Also the point by
         variable. With a `margin` on the open cases it is no relaxation.
         """
-        rows = self.stated + self.conditions
-        rows += [row for cut in self.cuts for row in self._rows(cut, margin, context)]
+        rows = self._all_rows(margin, context)
         shift, gap = 0.0, max(context.options.gap, 1e-2 if slack == np.inf else 0.0)
         if cutoff < np.inf:
             rows.append(Constraint(self._objective - cutoff, "cutoff"))
@@ -74,14 +74,21 @@ class Master(Relaxation):
         bound = min(cutoff, found.bound - shift)
         return replace(found, objective=found.objective - shift, bound=bound), point
 
-    def can_hold(self, case: Case, context: Context) -> bool:
-        """False if it is proven that no point of the stated rows meets an open case."""
-        found, _ = self._solved(case.body * (1 / case.size), self.stated, context, 0.5)
-        return found.bound < -10 * tolerances.STRICT
+    def least(self, aim: Expression, box: Box, context: Context) -> tuple[Solution, Point]:
+        """Roughly, over the relaxation's points in a box."""
+        rows = self._all_rows(0.0, context)
+        for j, (low, high) in box.items():
+            atom = self._algebra.atom(j)
+            rows += [Constraint(atom - high, "box"), Constraint(-atom + low, "box")]
+        return self._solved(aim, rows, context, 0.5)
+
+    def _all_rows(self, margin: float, context: Context) -> list[Constraint]:
+        cuts = [row for cut in self.cuts for row in self._rows(cut, margin, context)]
+        return self.stated + self.conditions + cuts
 
     def _solved(
         self, objective: Expression, rows: list[Constraint], context: Context, gap: float
-    ) -> tuple[Solution, dict[int, float]]:
+    ) -> tuple[Solution, Point]:
         program = self.minimising(objective, rows).program()
         typical = np.zeros(len(program.lower))
         typical[: len(self.variables)] = [self._typical.get(j, 0.0) for j in self.variables]

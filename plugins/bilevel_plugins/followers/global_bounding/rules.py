@@ -76,7 +76,10 @@ def _solved_for(row: Expression, variable: int, point: Point) -> tuple[int, Expr
         return None
     if not bend.terms:
         return bool(slope.support), -constant * linear**-1
-    if bend.support:
-        return None
     root = (linear * linear - constant * bend * 2.0) ** 0.5 * math.copysign(1.0, rate)
-    return (2, (root - linear) * (1 / bend.constant)) if root.is_defined else None
+    if not root.is_defined:
+        return None
+    if bend.support and algebra.at([linear], point)[0][0] * rate > 0:
+        # This form has no pole where the square drops out.
+        return 3, constant * (root + linear) ** -1 * -2.0
+    return 2 + bool(bend.support), (root - linear) * bend**-1
