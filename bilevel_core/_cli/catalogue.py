@@ -21,7 +21,12 @@ def list_plugins(as_json: flags.Json = False) -> None:
             for name, model in registry.models.items()
         ],
         "methods": [
-            {"name": step.name, "treats": step.treats, "summary": step.summary}
+            {
+                "name": step.name,
+                "treats": step.treats,
+                "nonlinear": "nonlinear" in step.handles,
+                "summary": step.summary,
+            }
             for step in sorted(registry.steps.values(), key=lambda step: (step.treats, step.order))
             if not step.implied
         ],

@@ -127,7 +127,8 @@ def _first_stage_settled(problem: Problem, values: Floats, context: Context) -> 
 
 
 def _require_rows(problem: Problem, values: Floats) -> None:
-    if not (holds := rows_hold(problem.rows, values, integer=problem.columns.integer)).all():
+    holds = rows_hold(problem.rows, values, None, problem.columns.integer, problem.functions)
+    if not holds.all():
         raise CheckFailed(f"'{problem.rows.label(int(np.argmin(holds)))}' is violated")
 
 

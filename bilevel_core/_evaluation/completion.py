@@ -72,7 +72,7 @@ def responses(
     values = problem.filled(np.where(np.isnan(values), np.nan, tidied(problem.columns, values)))
     rows = problem.rows.take(~problem.rows.terms.holds(unknown))
     rows = rows.take(~lookup(unknown, rows.switch, False))
-    broken = not rows_hold(rows, values, integer=problem.columns.integer).all()
+    broken = not rows_hold(rows, values, None, problem.columns.integer, problem.functions).all()
     if np.isnan(values[~unknown]).any():
         return Solution(bound=np.inf), []
     response = None
@@ -94,7 +94,8 @@ def responses(
 def _judged(problem: Problem, point: Floats, unfinished: bool, context: Context) -> Solution:
     columns, objective = problem.columns, float(problem.objective.at(point)[0])
     inside = columns_hold(columns, point) | problem.computed
-    if not (rows_hold(problem.rows, point, integer=columns.integer).all() and inside.all()):
+    holds = rows_hold(problem.rows, point, None, columns.integer, problem.functions)
+    if not (holds.all() and inside.all()):
         return Solution(stopped=TROUBLE)
     if np.isnan(objective):
         return Solution(bound=np.inf)

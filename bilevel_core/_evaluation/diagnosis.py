@@ -27,7 +27,9 @@ def why_infeasible(problem: Problem, context: Context) -> str | None:
     values = problem.filled(np.where(own & (columns.lower == columns.upper), columns.lower, np.nan))
     certain = (rows.owner == NONE) & (rows.switch == NONE) & ~rows.random
     known = rows.take(certain & ~rows.terms.holds(np.isnan(values)))
-    for row in np.flatnonzero(~rows_hold(known, values, integer=columns.integer))[:1]:
+    for row in np.flatnonzero(~rows_hold(known, values, None, columns.integer, problem.functions))[
+        :1
+    ]:
         return f"'{known.label(row)}' is violated"
     if np.isnan(values[own]).any():
         return None  # shadow prices are not given, and the check does not find them

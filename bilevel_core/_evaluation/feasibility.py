@@ -1,8 +1,11 @@
 """Whether points satisfy rows and bounds, by arithmetic alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.functions import Functions
 from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._tolerances import FEASIBILITY, LAST_PLACES, ROUND_OFF, ZERO
@@ -17,12 +20,17 @@ def is_data(values: Floats) -> Bools:
 
 
 def rows_hold(
-    rows: Rows, points: Floats, factors: Floats | None = None, integer: Bools | None = None
+    rows: Rows,
+    points: Floats,
+    factors: Floats | None = None,
+    integer: Bools | None = None,
+    functions: Functions | None = None,
 ) -> Bools:
     """For one point, or each row of a matrix of points. A row with a NaN does not hold.
 
     `integer` marks the columns whose values are exactly whole. If it is given, a row in which
-    every value is data gets no tolerance, but for the last places of data that is not.
+    every value is data gets no tolerance, but for the last places of data that is not. With the
+    `functions`, one that is flat at the point gives its row no more than it can make up for.
     """
     terms = rows.terms
     activity = terms.at(points, factors)
@@ -39,6 +47,11 @@ def rows_hold(
         near = ~holds & (excess <= _tolerances(terms, sliding, size))
         if near.any() and integer is not None:
             near &= _any_in_row(terms, ~is_data(points))
+        if near.any() and functions is not None:
+            moves = _moves(functions, points, factors, FEASIBILITY * sliding)
+            reach = terms.magnitude(np.abs(points) + moves, factors) - size
+            curved = terms.holds(np.isin(np.arange(len(sliding)), functions.column))
+            near &= ~curved | (excess <= reach + ROUND_OFF * size)
         holds |= near
     switched = rows.switch != NONE
     holds[..., switched] |= points[..., rows.switch[switched]] == 0
@@ -54,6 +67,23 @@ def _tolerances(terms: Terms, sliding: Bools, size: Floats) -> Floats:
     share = np.full(terms.count, ROUND_OFF)
     share[lines.products.row] = ZERO
     return np.where(np.isinf(smallest), 0.0, FEASIBILITY * smallest + share * size)
+
+
+def _moves(functions: Functions, points: Floats, factors: Floats | None, step: Floats) -> Floats:
+    """How far each column can go when the variables go by `step`."""
+    moves, sizes = np.broadcast_to(step, points.shape).copy(), np.abs(points)
+    for layer in functions.layers:
+        lines, own = layer.arguments, layer.column
+        if factors is None:  # a random function is then in none of the rows
+            lines = lines.where(lines.factor == NONE)
+        inner = lines.at(points, factors)
+        reach = lines.magnitude(sizes + moves, factors) - lines.magnitude(sizes, factors)
+        outer, trial = replace(layer, arguments=Terms.each(own)), points.copy()
+        moves[..., own] = 0.0
+        for moved in (inner - reach, inner + reach):
+            trial[..., own] = moved
+            moves[..., own] = np.fmax(moves, np.abs(outer.filled(trial) - points))[..., own]
+    return moves
 
 
 def _any_in_row(terms: Terms, marked: Bools) -> Bools:

@@ -37,6 +37,8 @@ def fresh_outcomes(problem: Problem, values: Floats, data: Floats, context: Cont
     for index in range(len(problem.chances)):
         points = np.broadcast_to(np.nan_to_num(values), (len(data), len(values)))
         factors, own = problem.factors(data), rows.take(rows.chance == index)
-        holds = rows_hold(own, problem.filled(points, factors), factors, columns.integer)
+        holds = rows_hold(
+            own, problem.filled(points, factors), factors, columns.integer, problem.functions
+        )
         chances_hold[:, index] = holds.all(axis=1)
     return Outcomes(losses, chances_hold, no_plans)

@@ -77,7 +77,7 @@ def _of_batch(
         points[asked], settled = _with_replies(stage, points[asked], data[asked], context)
         points, failures = stage.filled(points, factors), settled.failures
         unfinished = tuple((first + np.flatnonzero(asked)[settled.unfinished]).tolist())
-    holds = rows_hold(rows, points, factors, columns.integer)
+    holds = rows_hold(rows, points, factors, columns.integer, stage.functions)
     inside = columns_hold(columns, points)
     inside[:, stage.computed] = ~(np.isnan(points) & needed)[:, stage.computed]
     hard = holds | (rows.chance != NONE)

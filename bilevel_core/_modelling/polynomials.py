@@ -3,7 +3,6 @@
 import copy
 import math
 import numbers
-import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
@@ -247,9 +246,10 @@ class TermsReader:
         elif name in _FUNCTIONS:
             factors = self._function(name, operands[0]), unit
         else:
+            where = " as the condition of an Expr_if" * node.is_logical_type()
             raise _Refused(
-                f"holds {_quoted(node)}; of variables, only sums, products, quotients, powers, "
-                "abs, sqrt, exp, log, log10, sin and cos are supported"
+                f"holds {_quoted(node)}{where}; of variables, only sums, products, quotients, "
+                "powers, abs, sqrt, exp, log, log10, sin and cos are supported"
             )
         self._add_product(*factors, weight, total)
 
@@ -308,7 +308,9 @@ def _real(value: Any, subject: str) -> float:
 
 
 def _quoted(node: Any) -> str:
-    return textwrap.shorten(str(node), _LONGEST_QUOTE)
+    """Cut by letters, not words: a product has no spaces, and its function's name comes first."""
+    text = " ".join(str(node).split())
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]} [...]"
 
 
 def _as_terms(users: Sequence[Item], polynomials: list[_Polynomial]) -> Terms:

@@ -1,5 +1,6 @@
 """Small problems whose answers can be worked out by hand, each with a trap."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -113,3 +114,37 @@ for _name, _domain in (("continuous", _REALS), ("integer", _INTEGERS)):
         _build = partial(_indifferent, _domain, _coupled)
         KNOWN[f"{_label}, optimistic"] = Known(_build, _best)
         KNOWN[f"{_label}, pessimistic"] = Known(_build, _worst, "pessimistic")
+
+
+def _program(
+    objective: Callable[[Any, Any], Any],
+    row: Callable[[Any, Any], Any] = lambda x, y: y == 1,
+    x: tuple[float, float] = (-10, 10),
+    domain: Any = pyo.Reals,
+) -> Any:
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(within=domain, bounds=x), pyo.Var(bounds=(-10, 10))
+    model.row = pyo.Constraint(expr=row(model.x, model.y))
+    model.loss = pyo.Objective(expr=objective(model.x, model.y))
+    return model
+
+
+NONLINEAR = {
+    name: Known(partial(_program, *arguments), answer)
+    for name, answer, *arguments in (
+        # Of three valleys, the deepest is the farthest from zero.
+        ("sine", -(0.99**0.5) + (-2 * math.pi - math.acos(-0.1)) / 10,
+         lambda x, y: pyo.sin(x) + x / 10),
+        ("cosine", -1, lambda x, y: pyo.cos(x * y), lambda x, y: y == 1, (0, 4)),
+        ("odd power of a negative number", -6.75, lambda x, y: x**3 * (x + 4) / 4),
+        ("negative divisor", 4, lambda x, y: -x - 4 / x, lambda x, y: y == 1, (-10, -0.1)),
+        ("the domain of a root binds", 2, lambda x, y: x + pyo.sqrt(x - 2)),
+        ("a pole divides the range", 0.75, lambda x, y: x,
+         lambda x, y: pyo.exp(x / (x - 1)) <= math.exp(-3), (-2, 2)),
+        ("logarithm in an equation", 1, lambda x, y: x - y, lambda x, y: y == pyo.log(x), (0.1, 9)),
+        ("abs inside a function", math.e, lambda x, y: pyo.exp(abs(x - 3) + y)),
+        ("whole numbers", -2, lambda x, y: -x, lambda x, y: pyo.exp(x) <= y, (-9, 9), pyo.Integers),
+        ("infeasible", "infeasible", lambda x, y: x, lambda x, y: pyo.exp(x) + y**4 <= x),
+    )
+}  # fmt: skip
+"""Single-level programs, for a solver that declares that it takes functions."""

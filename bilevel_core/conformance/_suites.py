@@ -10,7 +10,7 @@ from hypothesis import strategies
 
 import bilevel_core as bl
 from bilevel_core._planning.registry import installed
-from bilevel_core.conformance._known import KNOWN, Known
+from bilevel_core.conformance._known import KNOWN, NONLINEAR, Known
 from bilevel_core.conformance._rewritings import KINDS, REWRITINGS, Kind, Written
 
 _TIME_LIMIT = 60.0
@@ -144,6 +144,17 @@ class SolverSuite(_BilevelSuite):
         result = self._single_level(model)
         assert (result.status, result.decision["whole"]) == ("optimal", -3)
         assert result.objective == pytest.approx(91.25)
+
+    @pytest.mark.parametrize("name", NONLINEAR)
+    def test_nonlinear_program(self, name: str) -> None:
+        """The feature promises a global optimum. Without it, the program must not get through."""
+        known = NONLINEAR[name]
+        if self.solver == "auto" or "nonlinear" in installed().solver(self.solver).features:
+            result = self._single_level(known.build(), time_limit=_TIME_LIMIT, gap=_TOLERANCE)
+            _assert_honest(result, known.answer, 1.0, exact=True)
+            return
+        with pytest.raises(bl.NotApplicable, match="nonlinear functions"):
+            self._single_level(known.build())
 
     def test_stops_at_the_time_limit_with_a_valid_bound(self) -> None:
         """A market split: the planted solution has no slack, and no solver finds it quickly."""

@@ -197,7 +197,9 @@ class Response:
         ]
         if stated:
             rows = problem.rows.take(np.array([one.row for one in stated]))
-            holds = rows_hold(rows, problem.filled(point), integer=problem.columns.integer)
+            holds = rows_hold(
+                rows, problem.filled(point), None, problem.columns.integer, problem.functions
+            )
             broken += [one for one, fine in zip(stated, holds, strict=True) if not fine]
         return broken
 

@@ -13,6 +13,7 @@ from bilevel_core import NotApplicable, SolverError
 from bilevel_core.plugin import (
     NONE,
     Floats,
+    Functions,
     Program,
     Session,
     Settings,
@@ -59,7 +60,9 @@ _thread = threading.local()
 class Gurobi(Solver):
     name = "gurobi"
     summary = "Gurobi; the licence that comes with gurobipy is size-limited"
-    features = frozenset({"integer", "sos1", "indicator", "convex objective", "products"})
+    features = frozenset(
+        {"integer", "sos1", "indicator", "convex objective", "products", "nonlinear"}
+    )
 
     def unavailable(self) -> str | None:
         return missing("Gurobi", "gurobipy")
@@ -119,6 +122,8 @@ class GurobiSession(Session):
             self._matrices: list[sparse.csr_array] = []
             self._row_count = 0
             self._add_all_rows(program)
+            if program.functions:
+                self._add_functions(program.functions)
             for pair in program.pairs:
                 self.model.addSOS(1, [self.variables[column] for column in pair], [1, 2])
             if program.objective_products:
@@ -143,7 +148,7 @@ class GurobiSession(Session):
                 if settings.strict
                 else {}
             ),
-            **({"NonConvex": 2} if "products" in program.needs else {}),
+            **({"NonConvex": 2} if program.needs & {"products", "nonlinear"} else {}),
             **(
                 {"BarConvTol": tolerances.SHORT_ROUND_OFF}
                 if "convex objective" in program.needs
@@ -204,6 +209,25 @@ class GurobiSession(Session):
                     self.model.addGenConstrIndicator(
                         self.variables[switch[row]], True, body, sense, side
                     )
+
+    def _add_functions(self, functions: Functions) -> None:
+        """Gurobi searches globally. A variable for each argument carries the function's domain."""
+        from gurobipy import LinExpr, nlfunc
+
+        for index, column in enumerate(functions.column):
+            name, power = functions.operation[index], float(functions.exponent[index])
+            lines, result = functions.arguments.take(np.array([index])), self.variables[column]
+            result.LB, result.UB = -np.inf, np.inf
+            linear = lines.where((lines.first != NONE) & (lines.second == NONE))
+            body = LinExpr(linear.value, [self.variables[j] for j in linear.first])
+            body += self._products(lines.products) + lines.constant[0]
+            inner = self.model.addVar(lb=0.0 if name == "log" or power % 1 else -np.inf)
+            self.model.addConstr(body == inner)
+            if name == "abs":
+                self.model.addGenConstrAbs(result, inner)
+            else:
+                value = inner**power if name == "power" else getattr(nlfunc, name)(inner)
+                self.model.addConstr(result == value)
 
     def add_rows(self, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
         """Gurobi has no ranges, so a row is one constraint, or two if its sides differ."""

@@ -52,6 +52,14 @@ WITHOUT_FAULTY_CUTS = {"constraints/SOS1/sepafreq": -1, "separating/knapsackcove
 """In SCIP 10 these two families of cuts can remove the optimum of well-scaled models."""
 _WITHOUT_PRESOLVE = {"presolving/maxrounds": 0, "misc/usesymmetry": 0}
 """The search for symmetries divides by zero on some problems that have not been presolved."""
+_MINDING_DOMAINS = {
+    "misc/allowstrongdualreds": False,
+    "misc/allowweakdualreds": False,
+    "constraints/nonlinear/checkvarlocks": "d",
+    "nlhdlr/quotient/enabled": False,
+}
+"""SCIP 10's dual reductions move a variable out of a function's domain, and its propagation of
+a quotient loses one side of the pole. Both end in wrong proofs."""
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 _SECONDS_BETWEEN_LOOKS = 0.05
 _MOST_NESTED = 100
@@ -144,7 +152,9 @@ def build_model(program: Program, settings: Settings) -> tuple[Any, list[Any]]:
         )
     ]
     model.addObjoffset(program.offset)
-    values = _with_functions(model, variables, program.functions)
+    values = _with_functions(model, variables, functions := program.functions)
+    if functions and _has_gaps(functions):
+        model.setParams(_MINDING_DOMAINS)
     _add_rows(model, variables, values, program)
     if len(program.pairs):
         # With SOS1 constraints, SCIP 10's aggregations and dual reductions can lose the optimum.
@@ -236,6 +246,12 @@ def _sum(parts: list[Any]) -> Any:
     while len(general) > 1:
         general = [sum(general[k + 1 : k + 2], general[k]) for k in range(0, len(general), 2)]
     return general[0]
+
+
+def _has_gaps(functions: Functions) -> bool:
+    """Whether one of them is undefined somewhere."""
+    power = functions.exponent
+    return bool(((functions.operation == "log") | (power < 0) | (power % 1 != 0)).any())
 
 
 def _with_functions(model: Any, variables: list[Any], functions: Functions | None) -> list[Any]:
