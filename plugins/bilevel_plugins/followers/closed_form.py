@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Context, Followers, Place, Problem, Reduction, Reformulation
+from bilevel_core.plugin import (
+    NONE,
+    Context,
+    Followers,
+    Place,
+    Problem,
+    Reduction,
+    Reformulation,
+    Terms,
+)
 
 
 class ClosedForm(Reformulation):
@@ -16,7 +25,7 @@ class ClosedForm(Reformulation):
     summary = "followers whose model declares their reply"
     treats = "follower"
     order = Place.SECOND_STAGE + 3
-    handles = frozenset({"random", "risks"})
+    handles = frozenset({"random", "risks", "nonlinear"})
     assumes = "the declared replies are the followers' optimal ones"
     uses_declared_bounds = False
     rational = True
@@ -37,9 +46,20 @@ class ClosedForm(Reformulation):
         if replies is None:
             raise ValueError("no reply is declared")
         rows = problem.rows.take(problem.rows.owner == NONE) + replies.rows
+        columns, functions = problem.columns + replies.columns, problem.functions
+        if replies.functions is not None:
+            functions = functions + replies.functions if functions else replies.functions
+        if functions is not None:
+            # A nonlinear follower with a linear reply leaves a linear problem.
+            used = functions.used_by(Terms.stack([rows.terms, problem.objective]), len(columns))
+            idle = np.isin(np.arange(len(columns)), functions.column) & ~used
+            lower, upper = np.where(idle, 0.0, [columns.lower, columns.upper])
+            columns = columns.changed(lower=lower, upper=upper)
+            functions = functions.take(used[functions.column]) or None
         return Reduction(
             problem.changed(
-                columns=(problem.columns + replies.columns).changed(owner=NONE),
+                columns=columns.changed(owner=NONE),
+                functions=functions,
                 rows=rows.changed(owner=NONE),
                 followers=Followers.of(),
             )

@@ -15,6 +15,7 @@ from bilevel_core.plugin import (
     Solution,
     Terms,
     completed,
+    curved_followers,
     tolerances,
 )
 from bilevel_plugins.shared.best_first import BestFirst
@@ -24,15 +25,17 @@ from bilevel_plugins.shared.decisions import (
     lists_decisions,
     why_no_decisions,
 )
+from bilevel_plugins.shared.functions import implied_box
 from bilevel_plugins.shared.scenarios.listed import is_decided
 
 
 class DecisionSearch(Algorithm):
     """For a box X of the leader's integer columns that reach a follower, the linear program
 
-        min F(x, y)    subject to    all linear rows,    x in X
+        min F(x, y)    subject to    all linear rows,    x in X,
 
-    bounds the objective under either semantics. Boxes are halved down to single decisions, whose
+    in which a function may take any value that it has on the box, bounds the objective under either
+    semantics. Boxes are halved down to single decisions, whose
     replies are found as the check finds them. No row has to tell a tie from a preference, so the
     data may be as fine as it likes. With several scenarios there is no bound, and all are tried.
     """
@@ -43,7 +46,7 @@ class DecisionSearch(Algorithm):
     )
     treats = "follower"
     order = Place.SCENARIOS + 9.25
-    handles = frozenset({"random", "pessimistic", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     baseline = rational = True
     uses_declared_bounds = False
 
@@ -55,6 +58,8 @@ class DecisionSearch(Algorithm):
     def advises_against(self, problem: Problem, context: Context) -> str | None:
         if leaves_no_choice(problem):
             return None
+        if problem.functions is not None and curved_followers(problem).any():
+            return "global-bounding learns more from each nonlinear reply"
         if (context.rational or problem.semantics == "pessimistic") and lists_decisions(problem):
             return None
         return "the other methods for followers are faster"
@@ -150,12 +155,17 @@ class _Relaxation:
         self._rest: Terms = objective.where((objective.second != NONE) | (objective.first == NONE))
         program = Problem(problem.columns, rows, linear.scaled(1 / self._unit)).program().relaxed()
         self._box, self._context = np.stack([program.lower, program.upper]), context
-        self._session = context.session(program)
+        self._session, self._problem = context.session(program), problem
 
     def solve(self, linking: Ints, box: Floats) -> Solution:
         self._box[:, linking] = box
-        self._session.set_bounds(*self._box)
+        ends, problem = self._box, self._problem
+        if problem.functions is not None:
+            columns = problem.columns.changed(lower=ends[0], upper=ends[1])
+            columns = implied_box(columns, problem.rows, problem.functions)
+            ends = np.where(problem.computed, [columns.lower, columns.upper], ends)
+        self._session.set_bounds(*ends)
         found = self._session.solve(self._context.remaining)
         if found.infeasible:
             return found
-        return replace(found, bound=found.bound * self._unit + self._rest.ranges(*self._box)[0][0])
+        return replace(found, bound=found.bound * self._unit + self._rest.ranges(*ends)[0][0])

@@ -16,8 +16,8 @@ _TRIED_WHOLE: weakref.WeakSet[Problem] = weakref.WeakSet()
 
 
 class Separate(Algorithm):
-    """Where no row, product or follower's constraint joins two sets of columns, and the objective
-    is a sum or a mean of sums,
+    """Where no row, product, function or follower's constraint joins two sets of columns, and the
+    objective is a sum or a mean of sums,
 
         min Σ F_k(x_k, y_k)  =  Σ min F_k(x_k, y_k),
 
@@ -28,7 +28,7 @@ class Separate(Algorithm):
     summary = "solves the parts of a problem that share nothing, such as unlinked hours, one by one"
     treats = "parts"
     order = Place.SECOND_STAGE + 0.75
-    handles = frozenset({"random", "pessimistic"})
+    handles = frozenset({"random", "pessimistic", "nonlinear"})
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if not len(problem.followers):

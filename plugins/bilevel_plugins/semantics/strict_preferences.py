@@ -15,7 +15,6 @@ from bilevel_core.plugin import (
     Rows,
     Solution,
     Terms,
-    propagated,
     tolerances,
 )
 from bilevel_plugins.shared.adversaries import (
@@ -23,9 +22,9 @@ from bilevel_plugins.shared.adversaries import (
     why_no_adversaries,
     with_adversaries,
 )
-from bilevel_plugins.shared.best_first import cutoff_of
+from bilevel_plugins.shared.functions import implied_box
 from bilevel_plugins.shared.kkt.pair_bounds import pair_bounds
-from bilevel_plugins.shared.kkt.strictness import made_strict
+from bilevel_plugins.shared.kkt.strictness import UNATTAINED, is_all_but_closed, made_strict
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
 
 _MARGIN = tolerances.EPSILON
@@ -47,12 +46,8 @@ class StrictPreferences(Algorithm):
     summary = "approaches a pessimistic optimum that continuous prices do not attain"
     treats = "semantics"
     order = Place.SCENARIOS + 9.5
-    handles = frozenset({"pessimistic"})
-    caveat = (
-        "a pessimistic optimum over prices need not be attained: the search keeps "
-        f"the follower's preferences at about ε = {_MARGIN:g} of its costs, and the infimum is "
-        "within the gap"
-    )
+    handles = frozenset({"pessimistic", "nonlinear"})
+    caveat = UNATTAINED
     implied = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
@@ -77,11 +72,7 @@ class StrictPreferences(Algorithm):
         best, stopped, nodes = Solution(), hopeful.stopped, hopeful.nodes
         if hopeful.values is not None:
             best = made_strict(problem, hopeful.values, context)
-        unit = float(problem.objective.scale[0])
-        # The margin itself costs about this much, whatever finds the point.
-        closed = hopeful.bound >= cutoff_of(
-            best.objective, max(context.options.gap, 10 * _MARGIN), unit
-        )
+        closed = is_all_but_closed(problem, best.objective, hopeful.bound, context)
         if not closed and stopped not in ("time limit", "interrupted"):
             strict = context.solve_problem(_with_strict_preferences(problem, context))
             stopped, nodes = strict.stopped or stopped, nodes + strict.nodes
@@ -98,7 +89,9 @@ def _with_strict_preferences(problem: Problem, context: Context) -> Problem:
     pair = np.flatnonzero(~kkt.equality & (bounds.multiplier >= _MARGIN))
     slack = -kkt.sides.take(pair)
     # Every optimal reply must fit, so the leader's own rows may not shorten the slacks.
-    box = propagated(problem.columns, problem.rows.take(problem.rows.owner != NONE))
+    box = implied_box(
+        problem.columns, problem.rows.take(problem.rows.owner != NONE), problem.functions
+    )
     longest = np.maximum(slack.ranges(box.lower, box.upper)[1], 0)
     for side in pair[np.isinf(longest)][:1]:
         raise NotApplicable(

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Followers, Ints, Problem, Rows, Terms
+from bilevel_core.plugin import NONE, Bools, Followers, Ints, Problem, Rows, Terms, is_convex
+from bilevel_plugins.shared.functions import functions_of_replies, with_ranges
 
 
 def why_no_adversaries(problem: Problem) -> str | None:
@@ -11,6 +12,8 @@ def why_no_adversaries(problem: Problem) -> str | None:
         return "no follower is pessimistic"
     if (rows.dual != NONE).any():
         return "the worst of a follower's shadow prices is not supported"
+    for column in np.flatnonzero(functions_of_replies(problem))[:1]:
+        return f"the nonlinear {columns.label(column)} holds a follower's variables"
     coupling = (rows.owner == NONE) & rows.terms.holds(columns.followed)
     for row in np.flatnonzero(coupling & (rows.chance != NONE) & ~problem.measures.own)[:1]:
         return f"the chance constraint '{rows.label(row)}' holds a follower's variables"
@@ -24,6 +27,27 @@ def why_no_adversaries(problem: Problem) -> str | None:
         if later.touching(columns.followed & ~columns.recourse).any():
             return "a reply that is made before the random data is known counts in the scenarios"
     return None
+
+
+def has_curved_adversaries(problem: Problem) -> bool:
+    """Whether a worst reply is more than a linear, integer or convex quadratic program's."""
+    columns, rows = problem.columns, problem.rows
+
+    def among_replies(terms: Terms) -> Terms:
+        products = terms.products
+        return products.where(columns.followed[products.first] & columns.followed[products.second])
+
+    own = among_replies(rows.terms)
+    if (
+        functions_of_replies(problem).any()
+        or among_replies(problem.followers.objective)
+        or (rows.owner[own.row] != NONE).any()
+    ):
+        return True
+    excess = rows.take(np.unique(own.row)).excesses()[0]
+    harms = among_replies(Terms.stack([excess, problem.objective]))
+    whole = columns.integer[columns.followed].any()
+    return any(whole or not is_convex(-harms.where(harms.row == aim)) for aim in set(harms.row))
 
 
 def with_adversaries(problem: Problem, optimality: Rows) -> Problem:
@@ -106,7 +130,8 @@ def _members(owner: Ints, copied: Ints) -> tuple[Ints, Ints]:
 
 def priced_followers(problem: Problem) -> Bools:
     """The linear programs among the followers whose costs the leader moves."""
-    columns, products = problem.columns, problem.followers.objective.products
+    columns = with_ranges(problem.columns, problem.functions)
+    products = problem.followers.objective.products
     movable = ~columns.followed & (columns.lower < columns.upper)
     priced = products.where(products.touching(columns.followed)).holds(movable)
     priced[products.row[columns.followed[products.first] & columns.followed[products.second]]] = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core.plugin import NONE, Floats, Ints, Problem, Terms, propagated
+from bilevel_plugins.shared.functions import functions_of_replies, variables_in
 
 _FEW = 10_000
 _MOST = 2**24
@@ -31,13 +32,16 @@ def decisions_of(problem: Problem) -> Decisions:
     columns, rows, followed = problem.columns, problem.rows, problem.columns.followed
     links = ~columns.recourse
     if len(problem.scenarios or ()) <= 1:
-        mixed = Terms.stack([rows.terms, problem.objective, problem.followers.objective]).products
-        seen = Terms.stack(
-            [rows.terms.take(rows.owner != NONE), mixed.where(mixed.touching(followed))]
-        )
-        held = np.concatenate([seen.first, seen.second, rows.switch])
-        links = np.isin(np.arange(len(columns)), held)
-    linking = np.flatnonzero(links & ~followed)
+        costs, curved = problem.followers.objective, functions_of_replies(problem)
+        mixed = Terms.stack([rows.terms, problem.objective, costs]).products
+        seen = [
+            rows.terms.take(rows.owner != NONE),
+            mixed.where(mixed.touching(followed | curved)),
+            costs.where(costs.touching(problem.computed)),
+            Terms.each(np.append(rows.switch, np.flatnonzero(curved))),
+        ]
+        links = variables_in(Terms.stack(seen), problem)
+    linking = np.flatnonzero(links & ~followed & ~problem.computed)
     whole, box = columns.integer[linking], np.stack([columns.lower, columns.upper])[:, linking]
     if np.isinf(box[:, whole]).any():
         implied = propagated(columns, rows.take(~rows.random))
@@ -77,5 +81,5 @@ def lists_decisions(problem: Problem) -> bool:
 def leaves_no_choice(problem: Problem) -> bool:
     """Whether only replies are left to find, as when a decision is evaluated."""
     columns = problem.columns
-    fixed = not (~columns.followed & (columns.lower < columns.upper)).any()
+    fixed = not (~columns.followed & ~problem.computed & (columns.lower < columns.upper)).any()
     return fixed and len(problem.scenarios or ()) <= 1 and why_no_decisions(problem) is None

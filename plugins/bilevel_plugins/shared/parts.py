@@ -38,14 +38,17 @@ class Parts:
     def problem(self, whole: Problem, part: int) -> Problem:
         """With the part's share of each objective. The first has the constant too."""
         own, fixed = self.of_column == part, _fixed(whole)
-        place = np.cumsum(own) - 1
+        place, replied = np.cumsum(own) - 1, whole.depending_on(whole.columns.followed)
         columns, rows = whole.columns.take(own), whole.rows.take(self.of_row == part)
         replying = np.isin(np.arange(len(whole.followers)), columns.owner)
         follower = np.append(np.where(replying, np.cumsum(replying) - 1, NONE), NONE)
         costs, loss = whole.followers.objective.fixed(fixed), whole.objective.fixed(fixed)
         followers = whole.followers.changed(
-            objective=costs.where(costs.touching(own & whole.columns.followed)).renumbered(place)
+            objective=costs.where(costs.touching(own & replied)).renumbered(place)
         )
+        if functions := whole.functions and whole.functions.take(own[whole.functions.column]):
+            arguments = functions.arguments.fixed(fixed)
+            functions = replace(functions, arguments=arguments).renumbered(place)
         loss = loss.where(loss.touching(own) | ((loss.first == NONE) & (part == 0)))
         rows = rows.with_terms(rows.terms.fixed(fixed)).renumbered(place)
         return whole.changed(
@@ -54,6 +57,7 @@ class Parts:
             objective=loss.renumbered(place),
             followers=followers.take(replying),
             pairs=place[whole.pairs[own[whole.pairs[:, 0]]]],
+            functions=functions or None,
         )
 
 
@@ -61,7 +65,7 @@ def _fixed(problem: Problem) -> Floats:
     """The leader's columns that are only numbers, and so link nothing."""
     columns, rows = problem.columns, problem.rows
     named = np.isin(np.arange(len(columns)), [*rows.dual, *rows.switch, *problem.pairs.ravel()])
-    held = ~columns.followed & (columns.lower == columns.upper) & ~named
+    held = ~columns.followed & (columns.lower == columns.upper) & ~named & ~problem.computed
     return np.where(held, columns.lower, np.nan)
 
 
@@ -72,8 +76,16 @@ def parts_without(problem: Problem, links: Bools) -> Parts:
     columns, rows, fixed = problem.columns, problem.rows, _fixed(problem)
     count, terms = len(columns), rows.terms.fixed(fixed)
     costs = problem.followers.objective
-    costs = costs.where(costs.touching(columns.followed))
+    costs = costs.where(costs.touching(problem.depending_on(columns.followed)))
     products = Terms.stack([problem.objective, costs]).fixed(fixed).products
+    if (functions := problem.functions) is not None:
+        # A function joins its column to each of its argument's, as a product of the two would.
+        lines = functions.arguments.fixed(fixed)
+        held = [
+            lines.changed(first=j, second=functions.column[lines.row])
+            for j in (lines.first, lines.second)
+        ]
+        products = Terms.stack([products, *held]).products
     each = np.arange(len(rows))
     column = np.concatenate([terms.first, terms.second, rows.dual, rows.switch])
     row = np.concatenate([terms.row, terms.row, each, each])
@@ -82,7 +94,7 @@ def parts_without(problem: Problem, links: Bools) -> Parts:
     other = np.concatenate([count + row[tied], products.second, problem.pairs[:, 1]])
     graph = sparse.coo_array((np.ones(len(one)), (one, other)), (count + len(rows),) * 2)
     found, label = connected_components(graph, directed=False)
-    chosen = ~columns.followed & (columns.lower < columns.upper)
+    chosen = ~columns.followed & ~problem.computed & (columns.lower < columns.upper)
     chosen[rows.dual[rows.dual != NONE]] = False
     proper = np.logical_and(
         *(np.bincount(label[:count][kind], minlength=found) for kind in (chosen, columns.followed))

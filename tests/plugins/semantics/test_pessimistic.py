@@ -134,7 +134,7 @@ def test_what_has_no_pessimistic_method_is_declined():
     m = shop(pyo.Integers)
     m.customer.wallet = pyo.Constraint(expr=m.customer.buys <= 0.5)
     m.rent = bl.Dual(m.customer.wallet)
-    with pytest.raises(bl.NotApplicable, match="shadow prices"):
+    with pytest.raises(bl.NotApplicable, match="shadow price"):
         bl.solve(m, semantics="pessimistic")
 
 

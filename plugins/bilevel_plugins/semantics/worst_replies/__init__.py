@@ -19,12 +19,14 @@ from bilevel_core.plugin import (
 )
 from bilevel_plugins.semantics.worst_replies.grids import coefficients, cost_steps, longest_edge
 from bilevel_plugins.shared.adversaries import (
+    has_curved_adversaries,
     priced_followers,
     why_no_adversaries,
     with_adversaries,
 )
 from bilevel_plugins.shared.decisions import decisions_of, leaves_no_choice, lists_decisions
 from bilevel_plugins.shared.flips import has_few_flips
+from bilevel_plugins.shared.functions import with_ranges
 
 _LARGEST_PENALTY = tolerances.LARGEST_BIG_M / 10
 _FEW_REPLIES = 30
@@ -47,7 +49,7 @@ class WorstReplies(Reformulation):
     summary = "adds a follower that picks the worst optimal reply for each aim of the leader"
     treats = "semantics"
     order = Place.SCENARIOS
-    handles = frozenset({"random", "pessimistic", "risks"})
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
@@ -60,6 +62,10 @@ class WorstReplies(Reformulation):
             context.options.method == "auto" and not context.rational and has_few_flips(problem)
         ):
             return "reply-search judges the worst replies itself"
+        if problem.uncertainty is None and (
+            "global-bounding" in context.options.method or has_curved_adversaries(problem)
+        ):
+            return "global-bounding judges the worst replies itself, where they are nonlinear"
         if context.options.method != "auto" or not lists_decisions(problem):
             return None
         columns, count = (
@@ -122,7 +128,8 @@ def _with_penalties(guarded: Problem, problem: Problem, priced: Bools) -> Proble
 
 def _steepest_gain(guarded: Problem, adversary: int) -> float:
     """A bound on the 1-norm of its objective's gradient."""
-    columns, objective = guarded.columns, guarded.followers.objective
+    columns = with_ranges(guarded.columns, guarded.functions)
+    objective = guarded.followers.objective
     slope, _ = objective.where(objective.row == adversary).gradient(columns.followed)
     reach: Floats = np.append(np.maximum(-columns.lower, columns.upper), 1.0)
     reach = np.where(np.append(columns.owner, NONE) == NONE, reach, np.inf)

@@ -16,11 +16,23 @@ from bilevel_core.plugin import (
     checked,
     tolerances,
 )
+from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
 
 _MARGINS = tolerances.EPSILON * np.array([1.0, 100.0])
 """The least preferences that are tried, relative to a follower's typical cost."""
 _COST_OF_MOVING, _MOST_SECONDS = 1e-4, 1.0
+UNATTAINED = (
+    "a pessimistic optimum over prices need not be attained: the search keeps the follower's "
+    f"preferences at about ε = {tolerances.EPSILON:g} of its costs, and the infimum is "
+    "within the gap"
+)
+
+
+def is_all_but_closed(problem: Problem, objective: float, bound: float, context: Context) -> bool:
+    """The margin itself costs about this much, whatever finds the point."""
+    gap = max(context.options.gap, 10 * tolerances.EPSILON)
+    return bound >= cutoff_of(objective, gap, float(problem.objective.scale[0]))
 
 
 def made_strict(problem: Problem, hopeful: Floats, context: Context) -> Solution:
@@ -48,16 +60,18 @@ def _first_stage(problem: Problem) -> Problem:
     place, follower = np.cumsum(first) - 1, np.append(np.cumsum(early) - 1, NONE)
     columns, followers = problem.columns.take(first), problem.followers.take(early)
     rows = problem.rows.take(~problem.rows.random).renumbered(place)
+    functions = problem.functions and problem.functions.take(first[problem.functions.column])
     return Problem(
         columns.changed(owner=follower[columns.owner]),
         rows.changed(owner=follower[rows.owner]),
         Terms.of(1),
         followers.changed(objective=followers.objective.renumbered(place)),
+        functions=functions.renumbered(place) if functions else None,
     )
 
 
 def _moves(problem: Problem, point: Floats, context: Context) -> list[Floats]:
-    if np.isnan(point).any():
+    if np.isnan(point := problem.filled(point)).any():
         return []
     kkt, columns = kkt_system(problem), problem.columns
     paid = np.isin(np.arange(len(columns)), kkt.gradient.first)
@@ -90,7 +104,10 @@ def _moves(problem: Problem, point: Floats, context: Context) -> list[Floats]:
     for margin in [abs(pull).max() / 2] if whole else _MARGINS:
         added = Columns.of(["preference"] * len(preference), 0.0, margin)
         added += Columns.of(["distance"] * len(moving), 0.0)
-        program = Problem(relaxed.columns + added, rows, aim.scaled(1 / margin)).program()
+        moved = relaxed.changed(
+            columns=relaxed.columns + added, rows=rows, objective=aim.scaled(1 / margin)
+        )
+        program = moved.program()
         if (values := careful.aside(_MOST_SECONDS).solve(program).values) is not None:
             found.append(values[: len(columns)])
     return found
