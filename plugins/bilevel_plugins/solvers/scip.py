@@ -60,6 +60,9 @@ _MINDING_DOMAINS = {
 }
 """SCIP 10's dual reductions move a variable out of a function's domain, and its propagation of
 a quotient loses one side of the pole. Both end in wrong proofs."""
+_WITHOUT_SUBSEARCHES = {f"heuristics/{name}/freq": -1 for name in ("alns", "rens", "rins")}
+_SMALL_NONLINEAR = 300
+"""Up to so many columns, those heuristics take half of a nonlinear search's time, and save none."""
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")
 _SECONDS_BETWEEN_LOOKS = 0.05
 _MOST_NESTED = 100
@@ -155,6 +158,10 @@ def build_model(program: Program, settings: Settings) -> tuple[Any, list[Any]]:
     values = _with_functions(model, variables, functions := program.functions)
     if functions and _has_gaps(functions):
         model.setParams(_MINDING_DOMAINS)
+    if (functions or program.typical is not None) and len(variables) <= _SMALL_NONLINEAR:
+        model.setParams(
+            {k: v for k, v in _WITHOUT_SUBSEARCHES.items() if k not in settings.options}
+        )
     _add_rows(model, variables, values, program)
     if len(program.pairs):
         # With SOS1 constraints, SCIP 10's aggregations and dual reductions can lose the optimum.
