@@ -1,6 +1,8 @@
 """The best decision so far, as the check values it."""
 
+import itertools
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -27,7 +29,7 @@ class Incumbent:
     """
 
     def __init__(self, problem: Problem, levels: symbolic.Levels, context: Context) -> None:
-        self._problem, self._context = problem, context
+        self._problem, self._context, self._algebra = problem, context, levels.algebra
         replies = frozenset(j for level in levels.followers for j in level.variables)
         linking = set(problem.rows.dual[problem.rows.dual != NONE].tolist())
         linking.update(problem.pairs.ravel().tolist(), *map(seen_by, levels.followers))
@@ -42,6 +44,12 @@ class Incumbent:
         self.best, self.seconds, self.trouble = Solution(), 0.0, ""
         self._tried: set[bytes] = set()
         self._answered: list[Floats] = []
+        self._guesses = self._guessed()
+        self._own_rows = [
+            row
+            for row in levels.leader.constraints
+            if row.switch == NONE and linking.issuperset(row.body.support)
+        ]
 
     @property
     def cutoff(self) -> float:
@@ -56,8 +64,8 @@ class Incumbent:
         """
         begun, columns = time.monotonic(), self._problem.columns
         claimed = self._problem.objective.at(self._problem.filled(values))[0]
-        # A price that is 0 but for round-off would break a tie.
-        noise = np.abs(values) < tolerances.ROUND_OFF * np.minimum(columns.upper - columns.lower, 1)
+        # A price that is 0 but for a solver's tolerance would break a tie.
+        noise = np.abs(values) < tolerances.DRIFT * np.minimum(columns.upper - columns.lower, 1)
         values = np.where(noise & (columns.lower <= 0) & (columns.upper >= 0), 0.0, values)
         values[self._free * self._completes] = np.nan
         found, seen = responses(self._problem, values, self._context, 0.0)
@@ -70,16 +78,40 @@ class Incumbent:
             self._try(np.where(near, rounded, values))
         return seen
 
-    def look_ahead(self, turn: int) -> None:
-        """The master's points may creep up to a jump from its bad side, so this steps over it."""
-        if len(self._answered) < 2:
-            return
-        before, last = self._answered
-        columns, values = self._problem.columns, last.copy()
-        ahead = last + _STRIDES[turn % len(_STRIDES)] * (last - before)
-        moved = [j for j in self.linking if not columns.integer[j]]
-        values[moved] = np.clip(ahead, columns.lower, columns.upper)[moved]
-        self._try(values)
+    def look_around(self, tries: int) -> None:
+        """The master's points may creep up to a jump from its bad side, or stay at a tie."""
+        for values in itertools.islice(self._guesses, tries if self._answered else 0):
+            values = np.clip(values, self._problem.columns.lower, self._problem.columns.upper)
+            values = np.where(self._problem.columns.integer, np.round(values), values)
+            values[self._free * self._completes] = np.nan
+            sides = self._algebra.at([row.body for row in self._own_rows], values)
+            allowed = all(
+                (abs(value) if row.equal else value) <= tolerances.ZERO * size
+                for row, (value, size) in zip(self._own_rows, sides, strict=True)
+            )
+            if allowed and self._context.remaining > 2 * self.seconds:
+                self._try(values)
+
+    def _guessed(self) -> Iterator[Floats]:
+        """In turn: on along the master's last move, near its point, and twice near the best."""
+        random, linking = self._context.generator("global-bounding"), self.linking
+        width = np.diff([self._algebra.ranges[j] for j in linking]).ravel()
+
+        def near(values: Floats, nearest: float) -> Floats:
+            reach = np.where(np.isfinite(width), width, 1 + np.abs(values[linking]))
+            moved = random.random(len(linking)) <= max(random.random(), 1 / len(linking))
+            step = moved * random.normal(size=len(linking)) * nearest ** random.random() / 2
+            values = values.copy()
+            values[linking] += reach * step
+            return values
+
+        for stride in itertools.cycle(_STRIDES):
+            before, last = self._answered[0], self._answered[-1]
+            ahead = last.copy()
+            ahead[linking] += stride * (last - before)[linking]
+            yield from (ahead, near(last, 1e-5))
+            for nearest in (1e-1, 1e-3):
+                yield near(last if self.best.values is None else self.best.values, nearest)
 
     def exactly(self, values: Floats) -> Solution:
         """The best point with these values of the linking variables."""

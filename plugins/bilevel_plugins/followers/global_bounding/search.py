@@ -27,6 +27,8 @@ _MOST_ROUNDS, _MOST_WITH_MARGIN = 400, 12
 """The first holds only without a time limit, and for continuous decisions."""
 _SLOW_ROUNDS = 4
 """After so many that hardly narrow the gap, one looks for a point with a margin."""
+_TRIES, _LAST_TRIES = 4, 40
+"""Of guessed decisions: after such a round, and before giving up."""
 _FIRST_SHARE, _FIRST_SECONDS = 0.1, 2.0
 """For the first master, which has no conditions yet and serves to find a point."""
 _JUMP = (
@@ -44,7 +46,7 @@ class Search:
         self._incumbent = Incumbent(problem, levels, context)
         self._bound, self._excluded = -np.inf, np.inf
         self._nodes = self._rounds = self._slow = 0
-        self._strict, self._off_a_jump, self._trouble = context.strict, False, ""
+        self._strict, self._off_a_jump, self._trouble = context.strict, -np.inf, ""
 
     def run(self) -> Solution:
         stopped, incumbent = None, self._incumbent
@@ -61,7 +63,7 @@ class Search:
         if incumbent.best.unbounded:
             return incumbent.best
         bound = min(self._bound, self._best)
-        if self._off_a_jump and self._best - bound <= _NEAR_JUMP * (1 + abs(bound)):
+        if self._best == self._off_a_jump and self._best - bound <= _NEAR_JUMP * (1 + abs(bound)):
             self._context.note(_JUMP)
         stopped = None if self._is_closed else stopped
         return replace(incumbent.best, bound=bound, stopped=stopped, nodes=self._nodes)
@@ -84,10 +86,10 @@ class Search:
         while not self._is_closed:
             gap = self._best - self._bound
             moves, point = self._round(0.0, careful)
+            if self._rounds > 2 and not (self._is_closed or self._best - self._bound < 0.7 * gap):
+                self._look_for_a_point(stuck=not (moves or careful))
             if moves or self._is_closed:
                 careful = False
-                if self._rounds > 2 and not self._best - self._bound < 0.7 * gap:
-                    self._look_for_a_point()
             elif not careful:
                 careful = True
             elif not self._strict:
@@ -97,12 +99,15 @@ class Search:
                 self._step_aside()
                 if self._is_closed or (self._best < before and self._round(0.0, True)[0]):
                     continue
+                self._incumbent.look_around(_LAST_TRIES * (self._best == before))
                 raise Stopped(self._why_stuck(point))
 
-    def _look_for_a_point(self) -> None:
-        self._incumbent.look_ahead(self._slow)
+    def _look_for_a_point(self, stuck: bool) -> None:
         self._slow += 1
-        if not self._slow % _SLOW_ROUNDS and self._has_open_cases and not self._is_closed:
+        if self._best - self._bound <= _NEAR_JUMP * (1 + abs(self._bound)) / 10:
+            return
+        self._incumbent.look_around(_TRIES)
+        if (stuck or not self._slow % _SLOW_ROUNDS) and self._has_open_cases:
             self._round(_MARGINS[0], careful=False)
 
     def _why_stuck(self, point: Point) -> str:
@@ -132,7 +137,8 @@ class Search:
         if found.stopped == "interrupted":
             raise KeyboardInterrupt
         seen = self._incumbent.answer(master.values(point)) if point and not self._is_closed else []
-        self._off_a_jump = bool(margin) if self._best < before else self._off_a_jump
+        if margin and self._best < before:
+            self._off_a_jump = self._best
         if first:
             replied = seen and not np.isnan(seen[0][self._problem.columns.followed]).any()
             master.add_conditions(seen[0] if replied else None)
