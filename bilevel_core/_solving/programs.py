@@ -21,6 +21,8 @@ _DEPTHS = (1e4, 1e7)
 _SECONDS_FOR_A_BOUND = 20.0
 """Without a time limit, how long a search over unbounded variables may go without any bound."""
 _SECONDS_TO_POLISH = 0.3
+_MOST_POLISHED = 300
+"""Free columns. With 1,000, the dense steps take half a minute, whatever the time limit."""
 
 
 def solve_program(
@@ -62,11 +64,14 @@ def _solve_nonlinear(program: Program, solve: Callable[..., Solution], deadline:
         solution = Solution(probe.values, stopped="unbounded relaxation")
     if solution.values is None:
         return solution
-    point = np.where(program.integer, np.round(solution.values), solution.values)
+    inside = np.clip(solution.values, scaled.lower, scaled.upper)
+    point = np.where(program.integer, np.round(solution.values), inside)
     point = scaled.functions.filled(point) if scaled.functions else point
     solution = doubted(scaled, replace(solution, values=point))
     seconds = max(_SECONDS_TO_POLISH, (deadline - time.monotonic()) / 4)
-    better = polished(continuous_piece(scaled, point), point, seconds)
+    piece = continuous_piece(scaled, point)
+    small = (piece.lower < piece.upper).sum() <= _MOST_POLISHED
+    better = polished(piece, point, seconds) if small else None
     point = units * (point if better is None else better.point)
     return replace(solution, values=point, objective=program.objective_at(np.nan_to_num(point)))
 
