@@ -21,7 +21,13 @@ def good_start(kkt: Kkt, box: Columns, known: Floats | None, context: Context) -
     relaxation, pairs = kkt.relaxation, (~kkt.equality).sum()
     if context.rational or (known is None and not _FEWEST_PAIRS <= pairs <= _MOST_PAIRS):
         return None
-    if relaxation.rows.terms.products or relaxation.objective.products or relaxation.functions:
+    if relaxation.functions is not None:
+        return (
+            None
+            if known is None
+            else _with_multipliers(kkt, box, kkt.original.filled(known), context)
+        )
+    if relaxation.rows.terms.products or relaxation.objective.products:
         return None
     aside = context.aside(min(_SHARE_OF_TIME * context.remaining, _MOST_SECONDS))
     try:
@@ -34,12 +40,17 @@ def good_start(kkt: Kkt, box: Columns, known: Floats | None, context: Context) -
     if found.values is None:
         return None
     # The search knows nothing of the box, so the multipliers are found again inside it.
-    point, count = found.values[: len(box)], len(kkt.original.columns)
+    return _with_multipliers(kkt, box, found.values[: len(kkt.original.columns)], context)
+
+
+def _with_multipliers(kkt: Kkt, box: Columns, point: Floats, context: Context) -> Floats | None:
+    if np.isnan(point).any():
+        return None
     lower, upper = box.lower.copy(), box.upper.copy()
-    lower[:count] = upper[:count] = point[:count]
+    lower[: len(point)] = upper[: len(point)] = point
     upper[kkt.multiplier[~kkt.equality & (kkt.sides.at(point) < -ZERO)]] = 0
     columns = box.changed(lower=lower, upper=upper)
-    held = relaxation.changed(columns=columns, objective=Terms.of(1))
+    held = kkt.relaxation.changed(columns=columns, objective=Terms.of(1), functions=None)
     return context.aside().solve(held.program().relaxed()).values
 
 
