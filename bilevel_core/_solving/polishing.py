@@ -118,8 +118,10 @@ class _Model:
 
     @property
     def is_stationary(self) -> bool:
-        slack = 10 * VALUE_TIE * self._noise + LAST_PLACES * np.abs(self._hessian) @ self._reach
-        slack += LAST_PLACES * self._noise.max()
+        # Curvature excuses a slope that the last places would undo, but not the slope at a pole.
+        steepest = VALUE_TIE / LAST_PLACES * (1 + self.values.size[0]) / self._reach
+        slack = np.minimum(LAST_PLACES * np.abs(self._hessian) @ self._reach, steepest)
+        slack += 10 * VALUE_TIE * self._noise + LAST_PLACES * self._noise.max()
         return bool((np.abs(self._residual) <= slack).all() and not self._kinks.any())
 
     @property
