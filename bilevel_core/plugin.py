@@ -29,7 +29,9 @@ from bilevel_core._parallel.locks import pyomo_lock
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.steps import Algorithm, Place, Preserves, Reduction, Reformulation, Step
 from bilevel_core._solving.solver import Session, Settings, Solver
+from bilevel_core._statistics.appraisal import appraised
 from bilevel_core._statistics.intervals import sure_successes
+from bilevel_core._statistics.validation import affordable_scenarios
 from bilevel_core._tolerances import PROBABILITY_TOLERANCE
 
 __all__ = [
@@ -63,6 +65,8 @@ __all__ = [
     "Step",
     "Table",
     "Terms",
+    "affordable_scenarios",
+    "appraised",
     "best_recourse",
     "checked",
     "compile_model",

@@ -20,7 +20,7 @@ from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.plans import planned, same_loss, with_best_plans
 from bilevel_core._evaluation.recourse import steerable
 from bilevel_core._evaluation.semantics import careful, settle
-from bilevel_core._evaluation.stages import SOLVER_BATCH, first_stage
+from bilevel_core._evaluation.stages import SOLVER_BATCH, first_stage, is_solved_singly
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.criterion import quantile
 from bilevel_core._form.distributions import Discrete
@@ -34,6 +34,8 @@ from bilevel_core._planning.context import Context
 from bilevel_core._tolerances import least_mass
 
 _TRIAL = 40
+_CURVED_TERMS = 300
+"""A curved scenario takes about as long as so many linear terms."""
 _SECONDS_TO_REPLAN = 2.0
 
 
@@ -53,7 +55,8 @@ def seconds_to_check(problem: Problem, context: Context) -> float:
     if problem.uncertainty is None or not problem.followers.recourse.any():
         return 0.0
     count = len(problem.scenarios or ()) or context.options.samples
-    if count * len(problem.rows.terms) < SOLVER_BATCH or why_not_monotone(problem) is None:
+    each = _CURVED_TERMS if is_solved_singly(problem) else len(problem.rows.terms)
+    if count * each < SOLVER_BATCH or why_not_monotone(problem) is None:
         return 0.0
     data = problem.uncertainty.sample(max(2, min(count // 20, _TRIAL)), context.generator("trial"))
     lower, upper = problem.columns.lower, problem.columns.upper

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from bilevel_core._evaluation.convex.recourse import convex_recourse
 from bilevel_core._evaluation.feasibility import rows_hold
 from bilevel_core._evaluation.outcomes import Outcomes, outcomes
 from bilevel_core._evaluation.recourse import Recourse, best_recourse, steerable
+from bilevel_core._evaluation.stages import is_solved_singly, own_recourse
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.context import Context
@@ -15,6 +17,15 @@ from bilevel_core._planning.context import Context
 def scenario_losses(problem: Problem, values: Floats, data: Floats, context: Context) -> Floats:
     """The loss of these first-stage values for each row of random data, with the best recourse."""
     return fresh_outcomes(problem.measuring(None), values, data, context).losses
+
+
+def unique_replies(problem: Problem, values: Floats, data: Floats) -> tuple[Floats, Floats] | None:
+    """Where curved followers are all of the second stage: the plans that leave nothing to choose,
+    and their losses, which are NaN in the other scenarios.
+    """
+    if own_recourse(problem).any() or not is_solved_singly(problem):
+        return None
+    return convex_recourse(problem, values, data)
 
 
 def fresh_outcomes(problem: Problem, values: Floats, data: Floats, context: Context) -> Outcomes:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bilevel_core._evaluation.convex.recourse import convex_recourse
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.stages import (
     ONE_BY_ONE,
+    is_solved_singly,
     own_recourse,
     second_stage,
     solver_batches,
@@ -103,10 +105,20 @@ def _meeting_chances(
     return found
 
 
+def derived_recourse(
+    problem: Problem, values: Floats, data: Floats, context: Context
+) -> tuple[Floats, Floats] | None:
+    """The plans and losses that need no solver, and NaN for the others."""
+    derived = context._registry.recourse(problem, values, data)
+    if derived is None and is_solved_singly(problem):
+        return convex_recourse(problem, values, data)
+    return derived
+
+
 def _without_solver_if_possible(
     problem: Problem, values: Floats, data: Floats, context: Context
 ) -> Recourse:
-    derived = context._registry.recourse(problem, values, data)
+    derived = derived_recourse(problem, values, data, context)
     if derived is None:
         return _by_solver(problem, values, data, context)
     found = Recourse.of(*derived, derived[1].copy())

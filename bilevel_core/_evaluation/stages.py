@@ -23,6 +23,13 @@ def batches(problem: Problem, count: int, terms: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
+def is_solved_singly(problem: Problem) -> bool:
+    """Whether the second stage is too curved for a solver to take many scenarios at once."""
+    return bool(problem.computed[problem.planned].any()) or has_curved_replies(
+        second_stage(problem)
+    )
+
+
 def solver_batches(stage: Problem, count: int) -> Iterator[slice]:
     """Curved replies are found one at a time, and a batch shares the time for breaking ties."""
     if has_curved_replies(stage):

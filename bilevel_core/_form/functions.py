@@ -50,6 +50,15 @@ class Functions:
         moved = self.arguments.renumbered(column)
         return replace(self, column=column[self.column], arguments=moved)
 
+    def in_order(self) -> "Functions":
+        """Each after those that its argument holds, as all the other methods need them."""
+        waiting, order = np.ones(len(self), bool), []
+        while waiting.any():
+            held = np.isin([self.arguments.first, self.arguments.second], self.column[waiting])
+            order.append(np.setdiff1d(np.flatnonzero(waiting), self.arguments.row[held.any(0)]))
+            waiting[order[-1]] = False
+        return self.take(np.concatenate(order))
+
     @cached_property
     def layers(self) -> list["Functions"]:
         """Each has one operation, and its arguments hold the columns of earlier layers only."""

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_core._errors import BilevelError
-from bilevel_core._evaluation.losses import scenario_losses
+from bilevel_core._evaluation.losses import fresh_outcomes, scenario_losses, unique_replies
 from bilevel_core._evaluation.measured import measured
 from bilevel_core._evaluation.outcomes import outcomes
-from bilevel_core._evaluation.recourse import best_recourse
+from bilevel_core._evaluation.recourse import best_recourse, steerable
+from bilevel_core._evaluation.stages import with_followers
 from bilevel_core._form.arrays import NONE, Bools, Floats
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.problem import Problem
@@ -36,7 +37,30 @@ class Draws:
         )
 
 
-def measured_draws(problem: Problem, values: Floats, data: Floats, context: Context) -> Draws:
+def draws_of(problem: Problem, values: Floats, data: Floats, context: Context) -> Draws:
+    """A unique reply serves every measure and chance constraint, so those are then arithmetic."""
+    if not steerable(problem).any() or (unique := unique_replies(problem, values, data)) is None:
+        return _planned_draws(problem, values, data, context)
+    nobody = np.zeros(len(problem.followers), bool)
+    bare = with_followers(problem, nobody, problem.rows.owner == NONE)
+    found = outcomes(bare, values, unique[0], data, context)
+    losses = measured(bare, values, found, data, context)
+    draws = Draws(found.losses, found.chances_hold, losses, losses.copy())
+    if len(left := np.flatnonzero(np.isnan(unique[1]))):
+        others = _planned_draws(problem, values, data[left], context)
+        for name, part in vars(others).items():
+            getattr(draws, name)[left] = part
+    return draws
+
+
+def _planned_draws(problem: Problem, values: Floats, data: Floats, context: Context) -> Draws:
+    if len(problem.measures):
+        return _measured_draws(problem, values, data, context)
+    found, none = fresh_outcomes(problem, values, data, context), np.empty((len(data), 0))
+    return Draws(found.losses, found.chances_hold, none, none)
+
+
+def _measured_draws(problem: Problem, values: Floats, data: Floats, context: Context) -> Draws:
     """With the plans that are best for the objective's own loss, and among those for the rest."""
     plain, others = problem.measuring(None), problem.measures.losses
     ties = others.scaled(_TIE_BREAK * plain.objective.scale / others.scale).summed_into(0, 1)

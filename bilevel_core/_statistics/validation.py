@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_core._evaluation.losses import fresh_outcomes
-from bilevel_core._evaluation.recourse import steerable
-from bilevel_core._evaluation.stages import own_recourse, second_stage
+from bilevel_core._evaluation.losses import fresh_outcomes, unique_replies
+from bilevel_core._evaluation.recourse import derived_recourse, steerable
+from bilevel_core._evaluation.stages import is_solved_singly, own_recourse
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.criterion import Criterion
-from bilevel_core._form.curvature import has_curved_replies
 from bilevel_core._form.problem import Problem, criteria_of
 from bilevel_core._planning.context import Context
-from bilevel_core._statistics.composed import Draws, measured_draws, planned_together
+from bilevel_core._statistics.composed import Draws, draws_of, planned_together
 from bilevel_core._statistics.intervals import (
     criterion_interval,
     fewest_draws,
@@ -31,28 +30,23 @@ _MOST_GROWTH = 5
 """Of the default sample, to have enough draws in a thin tail."""
 
 
-def _affordable_samples(problem: Problem, values: Floats, context: Context) -> int:
+def affordable_scenarios(problem: Problem, values: Floats, context: Context) -> int:
+    """About how many can be evaluated at this decision in seconds: 200 if each takes a solver."""
     columns = problem.columns
     if (problem.evaluator is not None and not problem.chances) or not problem.planned.any():
         return 100_000
     assert problem.uncertainty is not None
     trial = problem.uncertainty.sample(_TRIAL, context.generator("trial")).values
-    derived = context._registry.recourse(problem, values, trial)
-    if derived is not None and not np.isnan(derived[1]).any() and not steerable(problem).any():
+    if steerable(problem).any():
+        derived = unique_replies(problem, values, trial)
+    else:
+        derived = derived_recourse(problem, values, trial, context)
+    if derived is not None and not np.isnan(derived[1]).any():
         return 10_000
-    one_by_one = (
-        has_curved_replies(second_stage(problem)) or problem.computed[problem.planned].any()
-    )
-    if one_by_one or (problem.followers.recourse.any() and own_recourse(problem).any()):
+    replied_to = problem.followers.recourse.any() and own_recourse(problem).any()
+    if replied_to or is_solved_singly(problem):
         return 200
     return 1_000 if (columns.integer & columns.recourse).any() else 10_000
-
-
-def _draws(problem: Problem, values: Floats, data: Floats, context: Context) -> Draws:
-    if len(problem.measures):
-        return measured_draws(problem, values, data, context)
-    found, none = fresh_outcomes(problem, values, data, context), np.empty((len(data), 0))
-    return Draws(found.losses, found.chances_hold, none, none)
 
 
 def _evaluated(
@@ -63,7 +57,7 @@ def _evaluated(
     size, done = largest if until == np.inf else _FIRST_BATCH, 0
     at_once = len(data) if until == np.inf else max(options.threads, 2 * bool(options.scheduler))
     unhurried, parts = replace(context, deadline=np.inf).aside(), []
-    with unhurried.workers(functools.partial(_draws, problem, values)) as evaluated:
+    with unhurried.workers(functools.partial(draws_of, problem, values)) as evaluated:
         while done < len(data):
             begun, starts = time.monotonic(), range(done, len(data), size)[:at_once]
             parts += evaluated([data[start : start + size] for start in starts])
@@ -80,7 +74,7 @@ def validate(problem: Problem, values: Floats, context: Context) -> dict[str, An
     if problem.uncertainty is None:
         raise ValueError("the problem has no random data")
     options = context.options
-    affordable = _affordable_samples(problem, values, context)
+    affordable = affordable_scenarios(problem, values, context)
     count = options.validation_samples or affordable
     if not options.validation_samples:
         needed = [fewest_draws(part) for part in criteria_of(problem) if not part.is_quantile]

@@ -20,6 +20,7 @@ def bilevel_reformulations() -> list[Step]:
     from bilevel_plugins.quantile.scenario_milp import ScenarioMilp, TextbookScenarioMilp
     from bilevel_plugins.quantile.scenario_milp.size import SampleSize
     from bilevel_plugins.quantile.scenario_search import ScenarioSearch
+    from bilevel_plugins.quantile.search_and_prove import SearchAndProve
     from bilevel_plugins.quantile.single_scenario import SingleScenario
 
     return [
@@ -30,6 +31,7 @@ def bilevel_reformulations() -> list[Step]:
         QuasiGradient(),
         ByScenario(),
         ScenarioSearch(),
+        SearchAndProve(),
         ScenarioMilp(),
         TextbookScenarioMilp(),
         SingleScenario(),
@@ -37,7 +39,10 @@ def bilevel_reformulations() -> list[Step]:
 
 
 @hookimpl(trylast=True)
-def bilevel_recourse(problem: Problem, values: Floats, data: Floats) -> tuple[Floats, Floats]:
+def bilevel_recourse(
+    problem: Problem, values: Floats, data: Floats
+) -> tuple[Floats, Floats] | None:
     from bilevel_plugins.shared.parametric.evaluation import derived_recourse
+    from bilevel_plugins.shared.scenarios.listed import is_nonlinear
 
-    return derived_recourse(problem, values, data)
+    return None if is_nonlinear(problem, data) else derived_recourse(problem, values, data)

@@ -11,6 +11,7 @@ from bilevel_core.plugin import (
     Solution,
     best_recourse,
     rows_hold,
+    tolerances,
 )
 from bilevel_plugins.shared.scenarios.listed import (
     is_decided,
@@ -59,9 +60,8 @@ class ByScenario(Algorithm):
         )
         stopped = None if context.remaining else "time limit"
         endless = objective == -np.inf
-        return Solution(
-            values, objective, bound, endless, stopped, found.plans, best_plans=bound == objective
-        )
+        best = bool(np.isclose(bound, objective, rtol=tolerances.SAME_LOSS, atol=0))
+        return Solution(values, objective, bound, endless, stopped, found.plans, best_plans=best)
 
 
 def _is_feasible(problem: Problem, values: Floats) -> bool:

@@ -147,16 +147,7 @@ def _lift_domains(
     assert draft.problem.functions is not None
     nested = draft.problem.functions.take(np.arange(len(on), len(draft.problem.functions)))
     joined = replace(functions, arguments=arguments.merged()) + nested
-    draft.problem = draft.problem.changed(functions=_in_order(joined, len(draft.problem.columns)))
-
-
-def _in_order(functions: Functions, count: int) -> Functions:
-    """Each after those that its argument holds."""
-    waiting, order = np.isin(np.arange(count), functions.column), []
-    while (left := waiting[functions.column]).any():
-        order.append(np.flatnonzero(left & ~functions.arguments.holds(waiting)))
-        waiting[functions.column[order[-1]]] = False
-    return functions.take(np.concatenate(order))
+    draft.problem = draft.problem.changed(functions=joined.in_order())
 
 
 def _times(draft: Draft, terms: Terms, switch: Ints) -> Terms:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Discrete, Problem, curved_followers, expand
+from bilevel_core.plugin import NONE, Discrete, Floats, Problem, curved_followers, expand
 
 _LOOKED_AT = 50
 
@@ -13,20 +13,55 @@ def why_not_listed(problem: Problem) -> str | None:
     return "the distribution must be sampled first" if problem.scenarios is None else None
 
 
+def why_not_appraised(problem: Problem) -> str | None:
+    """Why a decision cannot be judged by its scenarios alone."""
+    if (reason := why_not_listed(problem)) is not None:
+        return reason
+    for early in np.flatnonzero(~problem.followers.recourse)[:1]:
+        return f"the follower '{problem.followers.label(early)}' replies in the first stage"
+    return "it does not take complementarity constraints" if len(problem.pairs) else None
+
+
 def listed_scenarios(problem: Problem) -> Discrete:
     if problem.scenarios is None:
         raise ValueError(why_not_listed(problem))
     return problem.scenarios
 
 
-def is_nonlinear(problem: Problem) -> bool:
+def representatives(scenarios: Discrete, count: int) -> Discrete:
+    """About `count` of them. The heaviest cell is repeatedly halved along its widest quantity,
+    and the scenario nearest to each cell's mean takes its probability.
+
+    The extremes of the first few quantities are cells of their own: they decide what is feasible.
+    """
+    data, weights = scenarios.values, scenarios.probabilities
+    if count >= len(scenarios):
+        return scenarios
+    spread = data.std(axis=0)
+    data = data[:, spread > 0] / spread[spread > 0] if spread.any() else data
+    ends = np.unique([data.argmin(axis=0)[: count // 8], data.argmax(axis=0)[: count // 8]])
+    cells = [*ends[:, None], np.setdiff1d(np.arange(len(data)), ends)]
+    while len(cells) < count:
+        cell = cells.pop(int(np.argmax([weights[one].sum() * (len(one) > 1) for one in cells])))
+        order = np.argsort(data[cell, data[cell].std(axis=0).argmax()], kind="stable")
+        cells += np.array_split(cell[order], 2)
+    means = (np.average(data[cell], 0, weights[cell]) for cell in cells)
+    chosen = [
+        cell[np.square(data[cell] - mean).sum(axis=1).argmin()]
+        for cell, mean in zip(cells, means, strict=True)
+    ]
+    return Discrete(scenarios.values[chosen], np.array([weights[cell].sum() for cell in cells]))
+
+
+def is_nonlinear(problem: Problem, data: Floats | None = None) -> bool:
     """Whether it has functions or a curved follower, which a few scenarios may have to show."""
     if problem.functions is not None:
         return True
     products = problem.followers.objective.products
     squares = np.append(problem.columns.followed, False)[[products.first, products.second]].all(0)
     if (products.factor[squares] != NONE).any():
-        problem = expand(problem, listed_scenarios(problem).values[:_LOOKED_AT]).problem
+        data = listed_scenarios(problem).values if data is None else data
+        problem = expand(problem, data[:_LOOKED_AT]).problem
     return bool(len(problem.followers) and curved_followers(problem).any())
 
 

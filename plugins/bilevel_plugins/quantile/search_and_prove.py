@@ -1,0 +1,66 @@
+"""A good decision first, for nonlinear scenarios that are too many to write out with any hope."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_core import NotApplicable, SolverError
+from bilevel_core.plugin import Algorithm, Context, Place, Problem, Solution
+from bilevel_plugins.shared.scenarios.listed import (
+    is_decided,
+    is_nonlinear,
+    listed_scenarios,
+    why_not_appraised,
+)
+
+_FEW_SCENARIOS = 4
+_SHARE_TO_PROVE = 0.8
+"""Of the time that is left. With many followers it takes a while to stop."""
+_SECONDS_TO_PROVE = 60.0
+_UNPROVEN = "a minute did not prove the decision; set a time limit to try for longer"
+
+
+class SearchAndProve(Algorithm):
+    """The better decision of quasi-gradient and of scenario-milp, with the latter's bound."""
+
+    name = "search-and-prove"
+    summary = "quasi-gradient for a decision, then scenario-milp for a bound, on nonlinear models"
+    treats = "quantile"
+    order = Place.SECOND_STAGE + 7
+    handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
+
+    def accepts(self, problem: Problem, context: Context) -> str | None:
+        if (reason := why_not_appraised(problem)) is not None:
+            return reason
+        if not is_nonlinear(problem):
+            return "the problem has no nonlinear function and no curved follower"
+        return context.why_no_solver(["nonlinear"])
+
+    def advises_against(self, problem: Problem, context: Context) -> str | None:
+        if is_decided(problem):
+            return "the first stage is fixed"
+        few = len(listed_scenarios(problem)) <= _FEW_SCENARIOS
+        return "the scenarios are few enough for scenario-milp" if few else None
+
+    def solve(self, problem: Problem, context: Context) -> Solution:
+        def attempt(method: str, seconds: float) -> Solution:
+            try:
+                hurried = replace(context, deadline=time.monotonic() + seconds)
+                return hurried.solve_problem(problem, method)
+            except (NotApplicable, SolverError) as error:
+                return Solution(stopped=f"{method}: {error}")
+
+        found = attempt("quasi-gradient", context.remaining)
+        if found.unbounded or found.stopped == "interrupted":
+            return found
+        if not context.remaining:
+            return replace(found, stopped="time limit")
+        limited = context.deadline < np.inf or found.values is None
+        seconds = _SHARE_TO_PROVE * context.remaining if limited else _SECONDS_TO_PROVE
+        proof = attempt("scenario-milp", seconds)
+        stopped = _UNPROVEN if proof.stopped == "time limit" and not limited else proof.stopped
+        # The search may know its objective from a few of the scenarios only.
+        proven = proof.unbounded or (proof.bound > -np.inf and not proof.stopped)
+        best = proof if proven or proof.objective < found.objective else found
+        return replace(best, bound=proof.bound, stopped=stopped, nodes=proof.nodes)
