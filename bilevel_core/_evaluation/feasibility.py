@@ -48,7 +48,7 @@ def rows_hold(
         if near.any() and integer is not None:
             near &= _any_in_row(terms, ~is_data(points))
         if near.any() and functions is not None:
-            moves = _moves(functions, points, factors, FEASIBILITY * sliding)
+            moves = _moves(functions, points, factors, np.where(sliding, FEASIBILITY, 0.0))
             reach = terms.magnitude(np.abs(points) + moves, factors) - size
             curved = terms.holds(np.isin(np.arange(len(sliding)), functions.column))
             near &= ~curved | (excess <= reach + ROUND_OFF * size)

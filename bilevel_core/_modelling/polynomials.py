@@ -214,12 +214,16 @@ class TermsReader:
                 self._function("power", factor) if degree == 2 else factor
                 for factor, degree in zip((left, right), degrees, strict=True)
             )
-        for (*columns, factor), value in left.items():
-            for (*other_columns, other_factor), other_value in right.items():
+        for (one, one_more, factor), value in left.items():
+            for (other, other_more, other_factor), other_value in right.items():
                 if not value or not other_value:
                     continue
-                first, second, _, _ = sorted(columns + other_columns, reverse=True)
-                joint = max(factor, other_factor)
+                # At most two of the four are columns, and the greater comes first.
+                if one > other:
+                    first, second = one, one_more if other == NONE else other
+                else:
+                    first, second = other, other_more if one == NONE else one
+                joint = other_factor if factor == NONE else factor
                 if NONE not in (factor, other_factor):
                     pair = sorted([((factor, 1.0),), ((other_factor, 1.0),)])
                     joint = self._factor(Formula("multiply", tuple(pair)))
@@ -292,8 +296,13 @@ class TermsReader:
 
 
 def _degree(polynomial: _Polynomial) -> int:
-    held = [key for key, value in polynomial.items() if value and key[0] != NONE]
-    return bool(held) + any(key[1] != NONE for key in held)
+    degree = 0
+    for (first, second, _), value in polynomial.items():
+        if value and first != NONE:
+            if second != NONE:
+                return 2
+            degree = 1
+    return degree
 
 
 def _add_scaled(part: _Polynomial, weight: float, total: _Polynomial) -> None:
