@@ -4,6 +4,7 @@ import numpy as np
 
 from bilevel_core import _tolerances as tolerances
 from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.problem import Problem
 from bilevel_core._form.tables import Columns, Rows
 
 _SAFETY = tolerances.SHORT_ROUND_OFF
@@ -56,6 +57,24 @@ def propagated(
             break
         lower, upper = np.where(raised, new_lower, lower), np.where(cut, new_upper, upper)
     return _kept_clear(columns, lower, upper)
+
+
+def level_bounds(problem: Problem) -> Columns:
+    """A follower does not heed the leader's rows, so only its own narrow its variables."""
+    columns, rows, functions = problem.columns, problem.rows, problem.functions
+    random = np.isin(np.arange(len(rows)), rows.terms.row[rows.terms.factor != NONE])
+    rows = rows.take(~random & (rows.chance == NONE))
+
+    def narrowed(box: Columns, rows: Rows, movable: Bools) -> Columns:
+        if functions is not None:
+            box = functions.bounding(box)
+        return propagated(box, rows, movable & ~problem.computed)
+
+    feasible = narrowed(columns, rows, np.ones(len(columns), bool))
+    own = columns.followed | problem.computed
+    lower, upper = np.where(own, [columns.lower, columns.upper], [feasible.lower, feasible.upper])
+    box = columns.changed(lower=lower, upper=upper)
+    return narrowed(box, rows.take(rows.owner != NONE), columns.followed)
 
 
 def _kept_clear(columns: Columns, lower: Floats, upper: Floats) -> Columns:

@@ -6,10 +6,10 @@ import os
 import numpy as np
 from numpy.typing import NDArray
 
-from bilevel_core._form.arrays import NONE
+from bilevel_core._form.arrays import Bools
 from bilevel_core._form.curvature import curved_followers
 from bilevel_core._form.problem import Problem
-from bilevel_core._form.propagation import propagated
+from bilevel_core._form.propagation import level_bounds
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.options import Options
 from bilevel_core._running.verdict import Verdict
@@ -26,7 +26,7 @@ def what_would_help(problem: Problem, verdict: Verdict, options: Options) -> str
     if verdict.gap <= _SMALL_GAP:
         digit = 10.0 ** math.floor(math.log10(verdict.gap))
         remedies.append(f"accept a gap of {math.ceil(verdict.gap / digit) * digit:.1g}")
-    endless = columns.names[problem.decided & np.isinf(columns.upper - columns.lower)]
+    endless = columns.names[problem.decided & _unbounded(problem)]
     if len(endless) and verdict.gap > _LARGE_GAP:
         remedies.append(f"bound {_some_of(endless)}")
     if problem.uncertainty is not None and verdict.gap > _SMALL_GAP:
@@ -48,15 +48,17 @@ def lacks_bounds(problem: Problem, verdict: Verdict) -> str | None:
     """A global search relaxes a curve between the bounds of its variables, so it needs them."""
     if verdict.gap <= _SMALL_GAP or not (problem.functions or curved_followers(problem).any()):
         return None
-    columns, rows, count = problem.columns, problem.rows, len(problem.columns)
-    aims = Terms.stack([rows.terms, problem.objective, problem.followers.objective])
-    certain = rows.take(~np.isin(np.arange(len(rows)), rows.terms.row[rows.terms.factor != NONE]))
-    box = propagated(columns, certain, ~problem.computed)
-    endless = in_curves([aims.products], problem.functions, count) & np.isinf(box.upper - box.lower)
-    if not endless.any():
+    aims = Terms.stack([problem.rows.terms, problem.objective, problem.followers.objective])
+    endless = in_curves([aims.products], problem.functions, len(problem.columns))
+    if not (endless := endless & _unbounded(problem)).any():
         return None
-    names = _some_of(columns.names[endless])
-    return f"unbounded variables in nonlinear terms block a proof: bound {names}"
+    names = _some_of(problem.columns.names[endless])
+    return f"an unbounded variable in a nonlinear term can block a proof: bound {names}"
+
+
+def _unbounded(problem: Problem) -> Bools:
+    box = level_bounds(problem)
+    return np.isinf(box.upper - box.lower)
 
 
 def _some_of(names: NDArray[np.object_]) -> str:

@@ -1,5 +1,6 @@
 """What a nonlinear program needs around its solver: units, and doubt at poles and at infinity."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,13 @@ from bilevel_core._form.functions import Functions
 from bilevel_core._form.program import Program, Solution
 from bilevel_core._form.terms import Terms
 from bilevel_core._solving.doubts import greatest
-from bilevel_core._tolerances import SOLVER_FEASIBILITY, WIDEST_COSTS
+from bilevel_core._tolerances import PRESOLVE_MARGIN, SOLVER_FEASIBILITY, WIDEST_COSTS
 
 RUNS_OFF = "a variable without bounds grows beyond what a solver can judge"
 AT_A_POLE = "a logarithm or a quotient is at its pole, where a solver proves nothing"
 _ORDINARY = 32.0
 """Numbers from its inverse up to this keep their unit."""
+_MOST_BOUNDED = 60
 
 
 def units_of(program: Program) -> tuple[Floats, Program]:
@@ -77,6 +79,29 @@ def is_open_ended(program: Program) -> bool:
     products = [some for some in (program.objective_products, program.row_products) if some]
     held = in_curves(products, program.functions, len(program.lower))
     return bool(np.isinf(program.upper - program.lower)[held].any())
+
+
+def with_implied_bounds(program: Program, solve: Callable[[Program], Solution]) -> Program:
+    """Fills in, by linear programs, the missing bounds of the variables in functions."""
+    functions, ends = program.functions, np.array([program.lower, program.upper])
+    if functions is None or not program.matrix.nnz:
+        return program
+    true = functions.take((functions.operation != "power") | (functions.exponent != 1))
+    held, relaxed = functions.used_by(true.arguments, len(program.cost)), program.relaxed()
+    held[functions.column] = False
+    bent = abs(program.matrix[:, functions.column]).sum(axis=1) > 0
+    bent[program.row_products.row if program.row_products else []] = True
+    straight = np.flatnonzero(~bent)
+    matrix, sides = program.matrix[straight], (relaxed.row_lower, relaxed.row_upper)
+    missing = np.argwhere(np.isinf(ends) & held & (abs(matrix).sum(axis=0) > 0))
+    for side, column in missing if len(missing) <= _MOST_BOUNDED else ():
+        sign, cost = 1.0 - 2.0 * side, np.zeros(len(held))
+        cost[column] = sign
+        limits = (*(one[straight] for one in sides), program.lower, program.upper)
+        least = solve(Program(cost, matrix, *limits, relaxed.integer)).bound
+        if np.isfinite(least):
+            ends[side, column] = sign * (least - PRESOLVE_MARGIN * (1 + abs(least)))
+    return replace(program, lower=ends[0], upper=ends[1])
 
 
 def doubted(program: Program, solution: Solution) -> Solution:

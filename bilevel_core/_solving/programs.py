@@ -9,7 +9,13 @@ from scipy import sparse
 
 from bilevel_core._form.arrays import NONE, Floats, lookup, typical_size
 from bilevel_core._form.program import Program, Solution, hessian, no_pairs
-from bilevel_core._solving.nonlinear import RUNS_OFF, doubted, is_open_ended, units_of
+from bilevel_core._solving.nonlinear import (
+    RUNS_OFF,
+    doubted,
+    is_open_ended,
+    units_of,
+    with_implied_bounds,
+)
 from bilevel_core._solving.polishing import polished
 from bilevel_core._solving.solver import Settings, Solver, without_objective
 from bilevel_core._tolerances import SOLVER_FEASIBILITY, ZERO
@@ -36,7 +42,7 @@ def solve_program(
         return _solve_scaled(some, solver, replace(settings, time_limit=left), scale)
 
     if program.functions or (program.typical is not None and "products" in program.needs):
-        return _solve_nonlinear(program, solve, deadline)
+        return _solve_nonlinear(with_implied_bounds(program, aside), solve, deadline)
     solution = Solution(unbounded=True) if _has_flat_ray(program, aside) else solve(program)
     if solution.unbounded:
         return _confirm_unbounded(program, solve, aside)

@@ -3,6 +3,7 @@
 They serve the built-in nonlinear methods, and may change between releases.
 """
 
+from bilevel_core._form.propagation import level_bounds
 from bilevel_core._symbolic.algebra import Algebra, Expression
 from bilevel_core._symbolic.convexity import (
     as_cone,
@@ -24,6 +25,7 @@ __all__ = [
     "is_affine_in",
     "is_convex_in",
     "is_convex_set",
+    "level_bounds",
     "single_level",
     "symbolic_program",
 ]

@@ -2,23 +2,12 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools, Columns, Problem, Rows, propagated, symbolic
+from bilevel_core.plugin import NONE, Columns, Problem, symbolic
 
 
 def levels_of(problem: Problem) -> symbolic.Levels:
-    """A follower does not heed the leader's rows, so only its own narrow its variables."""
-    columns, rows = problem.columns, problem.rows
-
-    def narrowed(box: Columns, rows: Rows, movable: Bools) -> Columns:
-        box = box if problem.functions is None else problem.functions.bounding(box)
-        return propagated(box, rows, movable & ~problem.computed)
-
-    feasible = narrowed(columns, rows, np.ones(len(columns), bool))
-    own = columns.followed | problem.computed
-    lower, upper = np.where(own, [columns.lower, columns.upper], [feasible.lower, feasible.upper])
-    box = columns.changed(lower=lower, upper=upper)
-    box = narrowed(box, rows.take(rows.owner != NONE), columns.followed)
-    pinned = (columns.lower == columns.upper) & ~own
+    columns, box = problem.columns, symbolic.level_bounds(problem)
+    pinned = (columns.lower == columns.upper) & ~columns.followed & ~problem.computed
     return symbolic.Levels(problem, box, np.where(pinned, columns.lower, np.nan))
 
 
