@@ -145,3 +145,55 @@ def borrower(debts):
     return Case(
         m, lambda x: np.where(x > debt, 0.05 * x**2 - 4 * np.maximum(x - debt - 5, 0), np.inf)
     )
+
+
+def twins(sizes, semantics):
+    """The follower is indifferent between y = ±√(ξ x), which needs ξ >= 0."""
+    m, size = _model(sizes, 0.5, 4)
+    f = m.later.f = bl.Follower()
+    f.y = pyo.Var(bounds=(-5, 5))
+    f.square = pyo.Constraint(expr=f.y**2 == m.xi * m.x)
+    f.cost = pyo.Objective(expr=f.y**2)
+    m.loss = pyo.Expression(expr=(m.x - 2) ** 2 + f.y)
+    sign = 1 if semantics == "pessimistic" else -1
+    return Case(m, lambda x: np.where(size < 0, np.inf, (x - 2) ** 2 + sign * np.sqrt(size * x)))
+
+
+def insurer(claims):
+    """A reserve x, whose logarithm counts where it covers the claim. Nothing is chosen later."""
+    m, claim = _model(claims, 0, 1e6)
+    m.loss = pyo.Expression(expr=0.05 * m.x - 4000 * pyo.log(m.x - m.xi))
+    return Case(m, lambda x: np.where(x > claim, 0.05 * x - 4000 * np.log(x - claim), np.inf))
+
+
+def discounter(tastes):
+    """A list price x, and a rebate that is set once the consumer's taste is known."""
+    m, taste = _model(tastes, 2, 12)
+    m.later.rebate = pyo.Var(within=pyo.Binary)
+    c, price = bl.Follower(), m.x - 2 * m.later.rebate
+    m.later.consumer = c
+    c.use = pyo.Var(bounds=(0, 50))
+    c.surplus = pyo.Objective(expr=m.xi * pyo.log(1 + c.use) - price * c.use, sense=pyo.maximize)
+    m.loss = pyo.Expression(expr=(1.5 - price) * c.use)
+
+    def loss(price):
+        return (1.5 - price) * np.clip(taste / price - 1, 0, 50)
+
+    return Case(m, lambda x: np.minimum(loss(x), loss(x - 2)))
+
+
+def shipper(values):
+    """A fare against a shipper who pays 300 to ship at all, and then chooses the tons."""
+    m, value = _model(values, 10, 80)
+    s = m.later.shipper = bl.Follower()
+    s.ships, s.tons = pyo.Var(within=pyo.Binary), pyo.Var(bounds=(0, 400))
+    s.link = pyo.Constraint(expr=s.tons <= 400 * s.ships)
+    gain = m.xi * pyo.log(1 + s.tons) - m.x * s.tons - 300 * s.ships
+    s.gain = pyo.Objective(expr=gain, sense=pyo.maximize)
+    m.loss = pyo.Expression(expr=(8 - m.x) * s.tons)
+
+    def losses(x):
+        tons = np.clip(value / x - 1, 0, 400)
+        return (8 - x) * tons * (value * np.log1p(tons) - x * tons >= 300)
+
+    return Case(m, losses)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core._form.arrays import Bools, Floats
+from bilevel_core._form.arrays import NONE, Bools, Floats
 from bilevel_core._symbolic.algebra import Expression
 from bilevel_core._symbolic.levels import Constraint
 from bilevel_core._tolerances import CLEARLY_VIOLATED, LAST_PLACES, ROUND_OFF, SHORT_ROUND_OFF
@@ -38,7 +38,14 @@ class Interior:
         self, objective: Expression, constraints: list[Constraint], variables: list[int]
     ) -> None:
         self._variables, algebra = variables, objective.algebra
-        constraints = constraints + [
+        # A row that meets a bound, as y <= M z does where z = 0, would leave no interior.
+        constraints = [
+            one._replace(body=one.body - ROUND_OFF * abs(one.body.part(frozenset(variables)).unit))
+            if one.row != NONE and not one.equal
+            else one
+            for one in constraints
+        ]
+        constraints += [
             Constraint((algebra.atom(j) - end) * sign, "bound")
             for j in variables
             for sign, end in zip((-1.0, 1.0), algebra.ranges[j], strict=True)
@@ -96,7 +103,7 @@ class Interior:
 
             mean = gaps.sum(axis=1, keepdims=True) / max(1, (~equal).sum())
             aim = np.clip(1 - length, 0.02, 0.5) * mean
-            aim = np.maximum(aim, np.minimum(mean, 1e-2 * error * worth))
+            aim = np.maximum(aim, np.minimum(mean, 1e-2 * np.maximum(error, ROUND_OFF) * worth))
             system = np.zeros((len(points), count + len(equal), count + len(equal)))
             system[:, :count, :count], system[:, count:, :count] = hessian, normals
             system[:, :count, count:] = normals.transpose(0, 2, 1)

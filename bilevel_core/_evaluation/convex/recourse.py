@@ -45,7 +45,7 @@ def convex_recourse(problem: Problem, values: Floats, data: Floats) -> tuple[Flo
     excess, _ = rows.excesses()
     margin = CLEARLY_VIOLATED * (excess.magnitude(points, factors) + excess.scale)
     broken = solved & (excess.at(points, factors) > margin).any(axis=1)
-    solved &= rows_hold(rows, points, factors, columns.integer).all(axis=1)
+    solved &= rows_hold(rows, points, factors, columns.integer, stage.functions).all(axis=1)
     losses = np.where(solved, stage.objective.at(points, factors)[:, 0], np.nan)
     plans = np.where(solved[:, None], points[:, columns.recourse], np.nan)
     return plans, np.where(hopeless | (broken & ~solved), np.inf, losses)

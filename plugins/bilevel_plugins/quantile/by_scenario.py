@@ -75,7 +75,7 @@ def _is_feasible(problem: Problem, values: Floats) -> bool:
         holds = []
         for factors in map(problem.factors, parts):
             points = problem.filled(np.tile(np.nan_to_num(values), (len(factors), 1)), factors)
-            holds.append(rows_hold(own, points, factors, integer).all(axis=1))
+            holds.append(rows_hold(own, points, factors, integer, problem.functions).all(axis=1))
         if not reaches(scenarios.probabilities @ np.concatenate(holds), chance.level):
             return False
-    return bool(rows_hold(rows.take(~rows.random), values, integer=integer).all())
+    return bool(rows_hold(rows.take(~rows.random), values, None, integer, problem.functions).all())

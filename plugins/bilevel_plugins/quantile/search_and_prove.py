@@ -12,6 +12,7 @@ from bilevel_plugins.shared.scenarios.listed import (
     is_nonlinear,
     listed_scenarios,
     why_not_appraised,
+    why_not_listed,
 )
 
 _FEW_SCENARIOS = 4
@@ -31,7 +32,7 @@ class SearchAndProve(Algorithm):
     handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if (reason := why_not_appraised(problem)) is not None:
+        if (reason := why_not_listed(problem)) is not None:
             return reason
         if not is_nonlinear(problem):
             return "the problem has no nonlinear function and no curved follower"
@@ -41,7 +42,9 @@ class SearchAndProve(Algorithm):
         if is_decided(problem):
             return "the first stage is fixed"
         few = len(listed_scenarios(problem)) <= _FEW_SCENARIOS
-        return "the scenarios are few enough for scenario-milp" if few else None
+        return (
+            "the scenarios are few enough for scenario-milp" if few else why_not_appraised(problem)
+        )
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         def attempt(method: str, seconds: float) -> Solution:

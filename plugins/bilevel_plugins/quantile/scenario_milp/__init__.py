@@ -18,6 +18,7 @@ from bilevel_core.plugin import (
     Reduction,
     Reformulation,
     Solution,
+    Terms,
     propagated,
 )
 from bilevel_plugins.quantile.scenario_milp.bounding import keep_within, searched_box
@@ -116,7 +117,7 @@ class ScenarioMilp(Reformulation):
             values = solution.values[written.place[: len(recourse)]]
             return replace(solution, values=values, recourse=plans[:, recourse])
 
-        if _is_pessimistic(stated) and not stated.followers.recourse.all():
+        if _is_pessimistic(stated) and _follows_early_reply(milp):
             # Each row would meet its own worst reply, where one reply is made for all scenarios.
             return Reduction(
                 milp.changed(semantics="optimistic"), invert, Preserves.RELAXATION, _EARLY
@@ -143,6 +144,18 @@ class TextbookScenarioMilp(ScenarioMilp):
 
 def _is_pessimistic(problem: Problem) -> bool:
     return problem.semantics == "pessimistic" and bool(len(problem.followers))
+
+
+def _follows_early_reply(milp: Problem) -> bool:
+    """Whether a scenario's rows, followers or recourse depend on a reply before the draw."""
+    later, rows, followers = milp.columns.scenario != NONE, milp.rows, milp.followers
+    early = milp.depending_on(milp.replied & ~later)
+    own = (
+        rows.terms.take(rows.scenario != NONE),
+        followers.objective.take(followers.scenario != NONE),
+    )
+    paid = milp.objective.where(milp.objective.touching(later))
+    return bool(Terms.stack([*own, paid]).touching(early).any())
 
 
 def _evenly_weighted_if_certain(problem: Problem) -> Problem:

@@ -186,7 +186,7 @@ def searched_box(problem: Problem, box: Columns, level: float, context: Context 
         return box
     hard = rows.recourse & (rows.chance == NONE)
     groups = [(hard, level)] if hard.any() else []
-    steerable = rows.terms.holds(box.recourse)
+    steerable = rows.terms.holds(problem.planned)
     for index, chance in enumerate(problem.chances):
         own = rows.chance == index
         groups.append((own | (hard & steerable[own].any()), chance.level))

@@ -30,7 +30,11 @@ from bilevel_core.plugin import (
     expand,
     propagated,
 )
-from bilevel_plugins.quantile.scenario_milp.bounding import keep_within, scenario_ranges
+from bilevel_plugins.quantile.scenario_milp.bounding import (
+    keep_within,
+    scenario_ranges,
+    searched_box,
+)
 from bilevel_plugins.quantile.scenario_milp.budget import add_switches
 from bilevel_plugins.quantile.scenario_milp.criteria import Levelled
 from bilevel_plugins.quantile.scenario_milp.dominance import Pruned
@@ -58,6 +62,7 @@ def nonlinear_stages(form: Levelled, loss: Terms, later: list[Terms], context: C
     planned = switches("covered", form.level)
     holds = [switches(chance.name, chance.level) for chance in problem.chances]
     box = propagated(problem.columns, rows.take(~rows.random))
+    box = searched_box(problem, box, min(form.level, 1.0), None)
     ranges = scenario_ranges(problem, box, rows.chance == NONE, scenarios.values, None)
     box = ranges.common(box, weights, min(form.level, 1.0))
     keep_within(draft, column[0], box, ~problem.computed)

@@ -15,6 +15,7 @@ from bilevel_core.plugin import (
     Reformulation,
     Rows,
     Terms,
+    curved_followers,
     tolerances,
 )
 from bilevel_plugins.semantics.worst_replies.grids import coefficients, cost_steps, longest_edge
@@ -27,6 +28,7 @@ from bilevel_plugins.shared.adversaries import (
 from bilevel_plugins.shared.decisions import decisions_of, leaves_no_choice, lists_decisions
 from bilevel_plugins.shared.flips import has_few_flips
 from bilevel_plugins.shared.functions import with_ranges
+from bilevel_plugins.shared.scenarios.listed import is_nonlinear
 
 _LARGEST_PENALTY = tolerances.LARGEST_BIG_M / 10
 _FEW_REPLIES = 30
@@ -66,6 +68,8 @@ class WorstReplies(Reformulation):
             "global-bounding" in context.options.method or has_curved_adversaries(problem)
         ):
             return "global-bounding judges the worst replies itself, where they are nonlinear"
+        if problem.scenarios and curved_followers(problem).any() and is_nonlinear(problem):
+            return "scenario-milp leaves the worst replies of curved followers to global-bounding"
         if context.options.method != "auto" or not lists_decisions(problem):
             return None
         columns, count = (
