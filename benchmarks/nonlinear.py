@@ -58,6 +58,7 @@ class Answer:
     objective: float | None
     bound: float | None
     seconds: float
+    failure: str | None
 
 
 def class_of(record: Record) -> str:
@@ -101,7 +102,7 @@ def measured(record: Record, way: str, limit: float, gap: float) -> Answer:
     run = functools.partial(solved, record, way, limit, gap)
     found = isolated(run, 2 * limit + 10, warm_up)
     status, objective, bound = found.value or ("failed", None, None)
-    return Answer(status, objective, bound, found.seconds)
+    return Answer(status, objective, bound, found.seconds, found.failure)
 
 
 def warm_up() -> None:

@@ -208,7 +208,8 @@ def plain_sets(
     sets = reply_sets(own, point, context)
     choice, algebra = Choice(own, point, sets, count), levels.algebra
     found = [Plain(choice, k, followed[sets.columns.owner == k].tolist()) for k in range(count)]
-    for owner, constraint in levels.constraints((sets.rows + sets.caps).renumbered(followed)):
+    rows = (sets.rows + sets.caps).changed(dual=NONE).renumbered(followed)
+    for owner, constraint in levels.constraints(rows):
         found[owner].rows += [constraint] * bool(constraint.body.support)
     pinned = sets.columns.lower == sets.columns.upper
     for place in np.flatnonzero(pinned):

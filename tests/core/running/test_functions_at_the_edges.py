@@ -122,3 +122,13 @@ def test_a_plain_point_fixes_what_a_follower_sees_and_keeps_the_leader_s_functio
     # The middle of the bounds is 1.5, and the search for the nearest may stop at a gap of a half.
     assert 1 <= found[0].values[0] <= 1.1 + 1e-6
     assert np.isfinite(found[0].objective)
+
+
+def test_a_shadow_price_is_checked_beside_a_function_of_the_reply():
+    """The price is x, and so is the reply."""
+    m = model()
+    m.price = bl.Dual(m.rival.cover, bounds=(0, 20))
+    m.loss.set_value(pyo.exp(m.rival.y) - 4 * m.price)
+    result = bl.solve(m, gap=1e-4)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(4 - 4 * math.log(4), rel=1e-3)
