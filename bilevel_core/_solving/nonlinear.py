@@ -1,70 +1,19 @@
-"""What a nonlinear program needs around its solver: units, and doubt at poles and at infinity."""
+"""What a nonlinear program needs around its solver: bounds, and doubt at poles and at infinity."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from bilevel_core._form.arrays import NONE, Bools, Floats, Ints
+from bilevel_core._form.arrays import Bools, Floats, Ints
 from bilevel_core._form.functions import Functions
 from bilevel_core._form.program import Program, Solution
 from bilevel_core._form.terms import Terms
-from bilevel_core._solving.doubts import greatest
 from bilevel_core._tolerances import PRESOLVE_MARGIN, SOLVER_FEASIBILITY, WIDEST_COSTS
 
 RUNS_OFF = "a variable without bounds grows beyond what a solver can judge"
 AT_A_POLE = "a logarithm or a quotient is at its pole, where a solver proves nothing"
-_ORDINARY = 32.0
-"""Numbers from its inverse up to this keep their unit."""
 _MOST_BOUNDED = 60
-
-
-def units_of(program: Program) -> tuple[Floats, Program]:
-    """Powers of two near the typical values, and the program over the columns in these units.
-
-    A solver's tolerance on a nonlinear row is absolute, and so is lost on terms of many millions.
-    """
-    extent = np.maximum(np.abs(program.lower), np.abs(program.upper))
-    hint = program.start if program.typical is None else program.typical
-    typical = 0.0 if hint is None else np.abs(np.nan_to_num(hint))
-    least = np.abs(np.clip(0.0, program.lower, program.upper))
-    units = _unit(np.minimum(np.maximum(np.maximum(typical, least), 1.0), extent))
-    units[program.integer] = 1.0
-    functions = program.functions
-    if functions is not None:
-        divisors = np.ones(len(units))
-        for layer in functions.layers:
-            lines = _scaled(layer.arguments.where(layer.arguments.first != NONE), units)
-            sizes = _unit(greatest(lines.row, np.abs(lines.value), len(layer)))
-            if layer.operation[0] in ("power", "abs"):
-                divisors[layer.column], units[layer.column] = sizes, sizes**layer.exponent
-            else:
-                units[layer.column] = 1.0
-        arguments = _scaled(functions.arguments, units).scaled(1 / divisors[functions.column])
-        functions = replace(functions, arguments=arguments)
-    return units, replace(
-        program,
-        cost=program.cost * units,
-        matrix=sparse.csr_array(program.matrix @ sparse.diags_array(units)),
-        lower=program.lower / units,
-        upper=program.upper / units,
-        objective_products=program.objective_products
-        and _scaled(program.objective_products, units),
-        row_products=program.row_products and _scaled(program.row_products, units),
-        start=None if program.start is None else program.start / units,
-        functions=functions,
-    )
-
-
-def _unit(sizes: Floats) -> Floats:
-    ordinary = (sizes == 0) | ((sizes <= _ORDINARY) & (sizes >= 1 / _ORDINARY))
-    return np.exp2(np.round(np.log2(np.where(ordinary, 1.0, sizes))))
-
-
-def _scaled(terms: Terms, units: Floats) -> Terms:
-    padded = np.append(units, 1.0)
-    return terms.changed(value=terms.value * padded[terms.first] * padded[terms.second])
 
 
 def in_curves(products: list[Terms], functions: Functions | None, count: int) -> Bools:
@@ -92,13 +41,13 @@ def with_implied_bounds(program: Program, solve: Callable[[Program], Solution]) 
     bent = abs(program.matrix[:, functions.column]).sum(axis=1) > 0
     bent[program.row_products.row if program.row_products else []] = True
     straight = np.flatnonzero(~bent)
-    matrix, sides = program.matrix[straight], (relaxed.row_lower, relaxed.row_upper)
+    matrix, sides = program.matrix[straight], np.array([relaxed.row_lower, relaxed.row_upper])
+    low, high = sides[:, straight]
     missing = np.argwhere(np.isinf(ends) & held & (abs(matrix).sum(axis=0) > 0))
     for side, column in missing if len(missing) <= _MOST_BOUNDED else ():
         sign, cost = 1.0 - 2.0 * side, np.zeros(len(held))
         cost[column] = sign
-        limits = (*(one[straight] for one in sides), program.lower, program.upper)
-        least = solve(Program(cost, matrix, *limits, relaxed.integer)).bound
+        least = solve(Program(cost, matrix, low, high, ends[0], ends[1], relaxed.integer)).bound
         if np.isfinite(least):
             ends[side, column] = sign * (least - PRESOLVE_MARGIN * (1 + abs(least)))
     return replace(program, lower=ends[0], upper=ends[1])

@@ -1,8 +1,6 @@
 """The best decision so far, as the check values it."""
 
-import itertools
 import time
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,7 +18,9 @@ from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.nonlinear.statement import seen_by
 
 _STRIDES = (2.0, 8.0, 32.0)
-"""In turn, in lengths of the master's last move."""
+"""In lengths of the master's last move."""
+_FARTHEST = 4.0
+"""Relative to a value: how far a guess goes within a wide range."""
 
 
 class Incumbent:
@@ -44,7 +44,7 @@ class Incumbent:
         self.best, self.seconds, self.trouble = Solution(), 0.0, ""
         self._tried: set[bytes] = set()
         self._answered: list[Floats] = []
-        self._guesses = self._guessed()
+        self._random = context.generator("global-bounding")
         self._own_rows = [
             row
             for row in levels.leader.constraints
@@ -78,40 +78,41 @@ class Incumbent:
             self._try(np.where(near, rounded, values))
         return seen
 
-    def look_around(self, tries: int) -> None:
+    def look_around(self, tries: int, only_near_the_best: bool = False) -> None:
         """The master's points may creep up to a jump from its bad side, or stay at a tie."""
-        for values in itertools.islice(self._guesses, tries if self._answered else 0):
-            values = np.clip(values, self._problem.columns.lower, self._problem.columns.upper)
-            values = np.where(self._problem.columns.integer, np.round(values), values)
+        columns, linking = self._problem.columns, self.linking
+        for turn in range(tries if self._answered else 0):
+            before, last = self._answered[0], self._answered[-1]
+            if turn % 4 > 1 or only_near_the_best:
+                best = last if self.best.values is None else self.best.values
+                values = self._near(best, (1e-1, 1e-3)[turn % 2])
+            elif turn % 2:
+                values = self._near(last, 1e-5)
+            else:
+                values = last.copy()
+                values[linking] += self._random.choice(_STRIDES) * (last - before)[linking]
+            values = np.clip(values, columns.lower, columns.upper)
+            values = np.where(columns.integer, np.round(values), values)
             values[self._free * self._completes] = np.nan
-            sides = self._algebra.at([row.body for row in self._own_rows], values)
-            allowed = all(
-                (abs(value) if row.equal else value) <= tolerances.ZERO * size
-                for row, (value, size) in zip(self._own_rows, sides, strict=True)
-            )
-            if allowed and self._context.remaining > 2 * self.seconds:
+            if self._is_allowed(values) and self._context.remaining > 2 * self.seconds:
                 self._try(values)
 
-    def _guessed(self) -> Iterator[Floats]:
-        """In turn: on along the master's last move, near its point, and twice near the best."""
-        random, linking = self._context.generator("global-bounding"), self.linking
+    def _near(self, values: Floats, nearest: float) -> Floats:
+        """Some of the linking variables move, by a share of their range from `nearest` to 1."""
+        random, linking, values = self._random, self.linking, values.copy()
         width = np.diff([self._algebra.ranges[j] for j in linking]).ravel()
+        reach = np.minimum(width, _FARTHEST * (1 + np.abs(values[linking])))
+        moved = random.permutation(len(linking)) <= random.integers(len(linking))
+        step = moved * random.normal(size=len(linking)) * nearest ** random.random() / 2
+        values[linking] += reach * step
+        return values
 
-        def near(values: Floats, nearest: float) -> Floats:
-            reach = np.where(np.isfinite(width), width, 1 + np.abs(values[linking]))
-            moved = random.random(len(linking)) <= max(random.random(), 1 / len(linking))
-            step = moved * random.normal(size=len(linking)) * nearest ** random.random() / 2
-            values = values.copy()
-            values[linking] += reach * step
-            return values
-
-        for stride in itertools.cycle(_STRIDES):
-            before, last = self._answered[0], self._answered[-1]
-            ahead = last.copy()
-            ahead[linking] += stride * (last - before)[linking]
-            yield from (ahead, near(last, 1e-5))
-            for nearest in (1e-1, 1e-3):
-                yield near(last if self.best.values is None else self.best.values, nearest)
+    def _is_allowed(self, values: Floats) -> bool:
+        sides = self._algebra.at([row.body for row in self._own_rows], values)
+        return all(
+            (abs(value) if row.equal else value) <= tolerances.ZERO * size
+            for row, (value, size) in zip(self._own_rows, sides, strict=True)
+        )
 
     def exactly(self, values: Floats) -> Solution:
         """The best point with these values of the linking variables."""

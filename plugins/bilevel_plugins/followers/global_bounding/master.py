@@ -15,15 +15,16 @@ Expression = symbolic.Expression
 
 class Master(Relaxation):
     """A pessimist's `guarded` expressions must be <= 0 for every optimal reply. They include the
-    parts of its objective, each less a variable that takes its place.
+    parts of its objective, each less a variable that takes its place. The units are those of the
+    `typical` point, whose replies should be optimal: a relaxation's may be of any size.
     """
 
     def __init__(self, problem: Problem, levels: symbolic.Levels) -> None:
         super().__init__(problem, levels)
-        self._algebra, self._objective = levels.algebra, levels.leader.objective
+        self._algebra = levels.algebra
         self.cuts: list[Cut] = []
         self._binaries: dict[Case, int] = {}
-        self._typical: dict[int, float] = {}
+        self.typical = np.zeros(0)
         self.guarded: list[Constraint] = []
         if problem.semantics == "pessimistic":
             self._guard()
@@ -32,15 +33,15 @@ class Master(Relaxation):
         algebra, leader = self._algebra, self._levels.leader
         owns = [frozenset(level.variables) for level in self._levels.followers]
         replies = frozenset().union(*owns)
-        parts = [self._objective.part(own) for own in owns]
-        if sum(len(part.terms) for part in parts) > len(self._objective.part(replies).terms):
-            parts = [self._objective.part(replies)]
+        parts = [self.objective.part(own) for own in owns]
+        if sum(len(part.terms) for part in parts) > len(self.objective.part(replies).terms):
+            parts = [self.objective.part(replies)]
         for part in (part for part in parts if part.terms):
             unit = abs(part.unit)
             self.variables.append(algebra.variable("worst", *(part * (1 / unit)).range))
             excess = part - algebra.atom(self.variables[-1]) * unit
             self.guarded.append(Constraint(excess, "the objective"))
-            self._objective -= excess
+            self.objective -= excess
         self.stated += self.guarded
         self.guarded += [
             row._replace(body=row.body * sign, equal=False)
@@ -64,13 +65,11 @@ class Master(Relaxation):
         rows = self._all_rows(margin, context)
         shift, gap = 0.0, max(context.options.gap, 1e-2 if slack == np.inf else 0.0)
         if cutoff < np.inf:
-            rows.append(Constraint(self._objective - cutoff, "cutoff"))
+            rows.append(Constraint(self.objective - cutoff, "cutoff"))
             # A solver's gap is relative, so the objective is moved away from 0.
-            shift = max(abs(cutoff), abs(self._objective.unit)) - cutoff
+            shift = max(abs(cutoff), abs(self.objective.unit)) - cutoff
             gap = min(slack / (cutoff + shift), 1e-2)
-        found, point = self._solved(self._objective + shift, rows, context, gap)
-        for j, value in point.items():
-            self._typical[j] = max(abs(value), self._typical.get(j, 0.0) / 8)
+        found, point = self._solved(self.objective + shift, rows, context, gap)
         bound = min(cutoff, found.bound - shift)
         return replace(found, objective=found.objective - shift, bound=bound), point
 
@@ -91,7 +90,8 @@ class Master(Relaxation):
     ) -> tuple[Solution, Point]:
         program = self.minimising(objective, rows).program()
         typical = np.zeros(len(program.lower))
-        typical[: len(self.variables)] = [self._typical.get(j, 0.0) for j in self.variables]
+        known = [j for j in self.variables if j < len(self.typical)]
+        typical[: len(known)] = self.typical[known]
         found = context.solve(replace(program, typical=typical), gap)
         return found, {} if found.values is None else self.point(found.values)
 

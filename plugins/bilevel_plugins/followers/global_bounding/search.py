@@ -29,6 +29,7 @@ _SLOW_ROUNDS = 4
 """After so many that hardly narrow the gap, one looks for a point with a margin."""
 _TRIES, _LAST_TRIES = 4, 40
 """Of guessed decisions: after such a round, and before giving up."""
+_REIN = 10.0
 _FIRST_SHARE, _FIRST_SECONDS = 0.1, 2.0
 """For the first master, which has no conditions yet and serves to find a point."""
 _JUMP = (
@@ -55,11 +56,19 @@ class Search:
                 return incumbent.exactly(self._master.values({}))
             if self._problem.start is not None:
                 incumbent.answer(self._problem.start)
-            self._close_in()
+            for _ in range(2):
+                self._close_in()
+                if not self._is_refuted():
+                    break
+                self._bound, self._strict = -np.inf, True
+            else:
+                stopped = "numerical trouble: a checked point contradicts the solver's bound"
         except Stopped as cause:
             stopped = str(cause)
         except KeyboardInterrupt:
             stopped = "interrupted"
+        if stopped and self._is_refuted():
+            self._bound = -np.inf
         if incumbent.best.unbounded:
             return incumbent.best
         bound = min(self._bound, self._best)
@@ -79,6 +88,13 @@ class Search:
     @property
     def _has_open_cases(self) -> bool:
         return any(case.open for cut in self._master.cuts for case in cut.cases)
+
+    @property
+    def _noise(self) -> float:
+        return tolerances.REFUTED * (abs(self._best) + float(self._problem.objective.scale[0]))
+
+    def _is_refuted(self) -> bool:
+        return self._best + self._noise < self._bound < np.inf
 
     def _close_in(self) -> None:
         """Each remedy is tried only when the cuts no longer move the master's point."""
@@ -101,6 +117,9 @@ class Search:
                     continue
                 self._incumbent.look_around(_LAST_TRIES * (self._best == before))
                 raise Stopped(self._why_stuck(point))
+        # A solver's bound on a nonconvex program is the weakest link, so it is put to a test.
+        if self._incumbent.best.values is not None:
+            self._incumbent.look_around(_TRIES, only_near_the_best=True)
 
     def _look_for_a_point(self, stuck: bool) -> None:
         self._slow += 1
@@ -136,18 +155,35 @@ class Search:
         )
         if found.stopped == "interrupted":
             raise KeyboardInterrupt
+        point = self._reined_in(point) if found.bound == -np.inf else point
         seen = self._incumbent.answer(master.values(point)) if point and not self._is_closed else []
+        if (typical := self._incumbent.best.values) is not None or seen:
+            master.typical = seen[0] if typical is None else typical
         if margin and self._best < before:
             self._off_a_jump = self._best
         if first:
             replied = seen and not np.isnan(seen[0][self._problem.columns.followed]).any()
-            master.add_conditions(seen[0] if replied else None)
+            master.add_conditions(context, seen[0] if replied else None)
         elif found.stopped == "time limit":
             raise Stopped(found.stopped)
         elif found.stopped or found.unbounded:
             self._trouble = found.stopped or "unbounded relaxation"
         removed = self._removes(point, seen, margin)
+        # The master has then only spent its tolerance.
+        self._strict |= not removed and 0 < self._best - found.objective < self._noise
         return first or removed or self._best - self._bound < 0.7 * gap, point
+
+    def _reined_in(self, point: Point) -> Point:
+        """A point that has run off is of use only for its direction."""
+        columns, typical = self._problem.columns, np.nan_to_num(self._master.typical)
+        ends = np.nan_to_num([columns.lower, columns.upper], posinf=0, neginf=0)
+        reach = np.abs(ends).max(axis=0) + (np.abs(typical) if len(typical) else 0) + 1
+        return {
+            j: float(np.copysign(np.ceil(_REIN * reach[j]), value))
+            if j < len(reach) and abs(value) > tolerances.LARGEST_SLACK * reach[j]
+            else value
+            for j, value in point.items()
+        }
 
     def _count_round(self) -> None:
         self._rounds += 1

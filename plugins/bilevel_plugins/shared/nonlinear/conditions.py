@@ -1,9 +1,11 @@
 """Conditions that every optimal reply meets, whether or not a constraint qualification holds."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
-from bilevel_core.plugin import NONE, Floats, Problem, symbolic, tolerances
+from bilevel_core.plugin import NONE, Context, Floats, Problem, symbolic, tolerances
+from bilevel_plugins.shared.nonlinear.payments import identities
+from bilevel_plugins.shared.nonlinear.slater import multiplier_limits
 from bilevel_plugins.shared.nonlinear.statement import bounds_of
 
 Constraint = symbolic.Constraint
@@ -19,17 +21,27 @@ class Conditions:
         λ_0 ∇f + Σ λ_i ∇g_i = 0,    λ_i g_i = 0,    λ_0 + Σ_curved |λ_i| = 1.
 
     Rows with a constant gradient need no qualification and stay out of the last sum. Without other
-    rows λ_0 is 1, and these are the KKT conditions: `qualified`. A norm or an absolute value has a
-    subgradient in the place of its gradient. Where a root's argument is 0, its variables are
-    exempt. A variable whose constraints are all slack must not be at a maximum of f.
+    rows, or with a Slater point, λ_0 > 0 and these are the KKT conditions: `qualified`.
 
-    `variables` are the new ones. In each of `pairs`, at most one is nonzero.
+    A norm or an absolute value has a subgradient in the place of its gradient. Where a root's
+    argument is 0, its variables are exempt. A variable whose constraints are all slack must not be
+    at a maximum of f.
+
+    `variables` are the new ones. In each of `pairs`, at most one is nonzero. The `identities`
+    are 0 wherever the conditions hold.
     """
 
     def __init__(
-        self, problem: Problem, levels: symbolic.Levels, index: int, near: Floats | None = None
+        self,
+        problem: Problem,
+        levels: symbolic.Levels,
+        index: int,
+        near: Floats | None,
+        context: Context | None,
     ) -> None:
-        """Multipliers are scaled to be of order 1 at the point `near`."""
+        """Multipliers are scaled to be of order 1 at the point `near`. With a `context`, a solver
+        may look for a Slater point.
+        """
         level, self._algebra, self._near = levels.followers[index], levels.algebra, near
         self.variables: list[int] = []
         self.constraints: list[Constraint] = []
@@ -59,25 +71,54 @@ class Conditions:
             if any(slope.support for slope in gradient.values())
             or (len(bodies[k].support) > 1 and any(clearing[j] for j in gradient))
         ]
-        self.qualified = bool(priced) or not curved
-        weights = self._multipliers(set() if self.qualified else set(curved))
+        limits = None
+        if curved and not any(clearing.values()):
+            normed = [row._replace(body=body) for row, body in zip(rows, stated[1:], strict=True)]
+            limits = multiplier_limits(stated[0], normed, [k - 1 for k in curved], own, context)
+        self.qualified = bool(priced) or not curved or limits is not None
+        most = {k + 1: limit * sizes[k + 1] / sizes[0] for k, limit in (limits or {}).items()}
+        plain = priced or (most and max(most.values()) <= tolerances.SAFE_BIG_M)
+        weights = self._multipliers(set() if plain else set(curved), most if plain else {})
         weights = [weight * (1 / size) for weight, size in zip(weights, sizes, strict=True)]
-        pulls: dict[int, list[Expression]] = {j: [] for j in clearing}
-        for k, gradient in enumerate(gradients):
-            for j, slope in gradient.items():
-                bound = k and k not in curved and len(bodies[k].support) == 1 and not priced
-                factor = _cleared(self._algebra, clearing[j], keep_sign=bool(bound))
-                pulls[j].append(weights[k] * (slope * factor))
-        for j, pull in pulls.items():
-            exempt = [self._unless_zero(atom) for atom, power in clearing[j].items() if power % 1]
-            self._require(self._algebra.sum(pull + exempt), "stationarity", equal=True)
-            if not (clearing[j] or self._norms) and j in gradients[0]:
-                self._require_no_maximum(j, gradients)
+        straight = [k for k in range(1, len(bodies)) if k not in curved and not priced]
+        bounds = {k: bodies[k] for k in straight if len(bodies[k].support) == 1}
+        true = self._require_stationarity(gradients, weights, clearing, bounds)
+        usable = true and (plain or not curved) and not self._norms
+        self.identities = identities(bodies, weights, own) if usable else []
         for row, price in priced.items():
             sides = (weights[k] * -one.sign for k, one in enumerate(rows, 1) if one.row == row)
             worth = sizes[0] * float(problem.followers.sign[index])
             link = levels.value(price) - self._algebra.sum(sides) * worth
             self._require(link, "shadow price", equal=True)
+
+    def _require_stationarity(
+        self,
+        gradients: list[dict[int, Expression]],
+        weights: list[Expression],
+        clearing: dict[int, dict[int, float]],
+        bounds: dict[int, Expression],
+    ) -> bool:
+        """Each row is multiplied so that it has no pole. The multiplier of a bound at the pole
+        takes that factor into itself: False if it is a bound other than 0.
+        """
+        algebra, true = self._algebra, True
+        pulls: dict[int, list[Expression]] = {j: [] for j in clearing}
+        for k, gradient in enumerate(gradients):
+            for j, slope in gradient.items():
+                powers = (algebra.atom(*power) for power in clearing[j].items())
+                factor = math.prod(powers, start=algebra.constant(1.0))
+                if k in bounds and clearing[j]:
+                    end = algebra.constant(-bounds[k].constant / slope.constant)
+                    (factor,) = algebra.substituted([factor], {j: end})
+                    if factor.support or not factor.constant > tolerances.FEASIBILITY:
+                        factor, true = algebra.constant(1.0), true and not end.terms
+                pulls[j].append(weights[k] * (slope * factor))
+        for j, pull in pulls.items():
+            exempt = [self._unless_zero(atom) for atom, power in clearing[j].items() if power % 1]
+            self._require(algebra.sum(pull + exempt), "stationarity", equal=True)
+            if not (clearing[j] or self._norms) and j in gradients[0]:
+                self._require_no_maximum(j, gradients)
+        return true
 
     def _variable(self, name: str, lower: float, upper: float) -> int:
         self.variables.append(self._algebra.variable(f"{name}[{self._name}]", lower, upper))
@@ -156,11 +197,11 @@ class Conditions:
         # An even power keeps the signs of the bounds' multipliers.
         return {a: p + (p % 2 == 1 and ranges[a][0] < 0) for a, p in powers.items()}
 
-    def _multipliers(self, curved: set[int]) -> list[Expression]:
+    def _multipliers(self, curved: set[int], limits: dict[int, float]) -> list[Expression]:
         """That of the objective, then those of the rows."""
         algebra, weights, sizes = self._algebra, [], []
         for k, row in enumerate(self._rows, 1):
-            most = 1.0 if k in curved else math.inf
+            most = 1.0 if k in curved else limits.get(k, math.inf)
             lower = -math.inf if row.equal and k not in curved else 0.0
             weight = algebra.atom(column := self._variable("multiplier", lower, most))
             sizes += [weight] * (k in curved)
@@ -224,9 +265,3 @@ def _flattened(cost: Expression) -> Expression:
 
 def _powers(expressions: list[Expression]) -> Iterator[tuple[int, float]]:
     return (power for one in expressions for monomial in one.terms for power in monomial)
-
-
-def _cleared(algebra: symbolic.Algebra, powers: Mapping[int, float], keep_sign: bool) -> Expression:
-    """A bound's multiplier takes the factor into itself."""
-    factors = [] if keep_sign else [algebra.atom(*power) for power in powers.items()]
-    return math.prod(factors, start=algebra.constant(1.0))

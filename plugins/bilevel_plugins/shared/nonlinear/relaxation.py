@@ -5,9 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import Floats, Preserves, Problem, Reduction, Solution, symbolic
+from bilevel_core.plugin import Context, Floats, Preserves, Problem, Reduction, Solution, symbolic
 from bilevel_plugins.shared.nonlinear.conditions import Conditions
+from bilevel_plugins.shared.nonlinear.payments import without_payments
 
+_MOST_SEARCHED = 20
+"""With more followers, no solver is asked for their Slater points."""
 _UNQUALIFIED = (
     "no constraint qualification is proven, so Fritz John's conditions stand for the KKT "
     "conditions, and they also admit replies that are not optimal"
@@ -22,18 +25,34 @@ class Relaxation:
         everyone = [levels.leader, *levels.followers]
         self.variables = sorted(j for level in everyone for j in level.variables)
         self.stated = [row for level in everyone for row in level.constraints]
+        self.objective = levels.leader.objective
         self.pairs = [(first, second) for first, second in problem.pairs.tolist()]
         self.conditions: list[symbolic.Constraint] = []
         self.has_conditions, self.qualified = False, True
 
-    def add_conditions(self, near: Floats | None = None) -> None:
-        self.has_conditions = True
-        for index in range(len(self._levels.followers)):
-            conditions = Conditions(self._problem, self._levels, index, near)
+    def add_conditions(self, context: Context, near: Floats | None = None) -> None:
+        self.has_conditions, count, identities = True, len(self._levels.followers), []
+        for index in range(count):
+            searching = context if count <= _MOST_SEARCHED else None
+            conditions = Conditions(self._problem, self._levels, index, near, searching)
+            identities += conditions.identities
             self.variables += conditions.variables
             self.conditions += conditions.constraints
             self.pairs += conditions.pairs
             self.qualified &= conditions.qualified
+        self._add_without_payments(identities)
+
+    def _add_without_payments(self, identities: list[symbolic.Expression]) -> None:
+        """Beside the stated forms, since either may have the tighter relaxation."""
+        algebra, chosen = self._levels.algebra, frozenset(self._levels.leader.variables)
+        for row in self.stated:
+            if (body := without_payments(row.body, identities, chosen)) is not row.body:
+                self.conditions.append(row._replace(body=body))
+        aims = [self.objective, without_payments(self.objective, identities, chosen)]
+        if aims[1] is not aims[0]:
+            self.variables.append(algebra.variable("loss", *self.objective.range))
+            self.objective = algebra.atom(self.variables[-1])
+            self.conditions += [symbolic.Constraint(aim - self.objective, "loss") for aim in aims]
 
     def minimising(
         self, objective: symbolic.Expression, rows: list[symbolic.Constraint]
@@ -54,7 +73,7 @@ class Relaxation:
         values = np.array([point.get(j, np.nan) for j in range(len(columns))])
         return np.where(columns.lower == columns.upper, columns.lower, values)
 
-    def reduction(self) -> Reduction:
+    def reduction(self, context: Context) -> Reduction:
         """For convex followers, whose KKT conditions are also sufficient."""
 
         def invert(solution: Solution) -> Solution:
@@ -62,8 +81,8 @@ class Relaxation:
             values = self.values(self.point(solution.values))
             return replace(solution, values=self._problem.filled(values))
 
-        self.add_conditions()
-        single = self.minimising(self._levels.leader.objective, self.stated + self.conditions)
+        self.add_conditions(context)
+        single = self.minimising(self.objective, self.stated + self.conditions)
         if self.qualified:
             return Reduction(single, invert)
         return Reduction(single, invert, Preserves.RELAXATION, _UNQUALIFIED)

@@ -1,0 +1,116 @@
+"""Units for the columns of a nonlinear program.
+
+A solver's tolerance on a nonlinear row is absolute, and so is lost on terms of many millions. And
+beside such terms it takes a small coefficient for 0, which ends in wrong proofs.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.program import Program
+from bilevel_core._form.terms import Terms
+from bilevel_core._solving.doubts import greatest
+
+_ORDINARY = 32.0
+"""Numbers from its inverse up to this keep their unit."""
+_WEIGHT_OF_EXTENT, _WEIGHT_OF_ONE, _WEIGHT_OF_LAW = 0.3, 0.02, 10.0
+"""Beside that of a coefficient: what a bound suggests, the model's own unit, and a power's unit."""
+_REWEIGHTINGS = 3
+
+
+def units_of(program: Program) -> tuple[Floats, Program]:
+    """Powers of two near the typical values, and the program over the columns in these units."""
+    extent = np.maximum(np.abs(program.lower), np.abs(program.upper))
+    hint = program.start if program.typical is None else program.typical
+    typical = 0.0 if hint is None else np.abs(np.nan_to_num(hint))
+    typical = np.maximum(typical, least := np.abs(np.clip(0.0, program.lower, program.upper)))
+    sizes = np.where(program.integer, 1.0, np.minimum(np.maximum(typical, 1.0), extent))
+    unknown = ~program.integer & (extent > _ORDINARY)
+    unknown &= (typical < 1 / _ORDINARY) | (typical == least)
+    if unknown.any():
+        guessed = np.clip(_balanced(program, _unit(sizes), unknown, extent), least, extent)
+        sizes = np.where(unknown, guessed, sizes)
+    units, functions = _unit(sizes), program.functions
+    if functions is not None:
+        divisors = np.ones(len(units))
+        for layer in functions.layers:
+            lines = _scaled(layer.arguments, units)
+            sizes = _unit(greatest(lines.row, np.abs(lines.value), len(layer)))
+            if layer.operation[0] in ("power", "abs"):
+                divisors[layer.column], units[layer.column] = sizes, sizes**layer.exponent
+            else:
+                units[layer.column] = 1.0
+        arguments = _scaled(functions.arguments, units).scaled(1 / divisors[functions.column])
+        functions = replace(functions, arguments=arguments)
+    return units, replace(
+        program,
+        cost=program.cost * units,
+        matrix=sparse.csr_array(program.matrix @ sparse.diags_array(units)),
+        lower=program.lower / units,
+        upper=program.upper / units,
+        objective_products=program.objective_products
+        and _scaled(program.objective_products, units),
+        row_products=program.row_products and _scaled(program.row_products, units),
+        start=None if program.start is None else program.start / units,
+        functions=functions,
+    )
+
+
+def _balanced(program: Program, units: Floats, unknown: Bools, extent: Floats) -> Floats:
+    """Sizes of the `unknown` columns at which the terms of each expression are most alike.
+
+    A robust fit of  log |a| + Σ_j log u_j = r_i  over the terms, with a free r_i by expression.
+    """
+    from scipy.sparse.linalg import lsqr
+
+    count, functions, unknown = len(units), program.functions, unknown.copy()
+    sides = np.nan_to_num([program.row_lower, program.row_upper], posinf=0, neginf=0)
+    rows = Terms.linear(program.matrix) + Terms.constants(np.abs(sides).max(axis=0))
+    cost = Terms.linear(program.cost[None]) + (program.objective_products or Terms.of(1))
+    parts = [rows + (program.row_products or Terms.of(rows.count)), cost]
+    lines = Terms.stack(parts + ([functions.arguments] if functions else []))
+    width = count + lines.count
+
+    def each(places: np.ndarray, weights: Floats | float = 1.0) -> sparse.csr_array:
+        values = np.where(places == NONE, 0.0, weights)
+        return sparse.csr_array(
+            (values, (np.arange(len(places)), places % width)), (len(places), width)
+        )
+
+    fits = [each(lines.first) + each(lines.second) - each(count + lines.row)]
+    goals = [-np.log2(np.abs(lines.value))]
+    if functions:
+        power, own = np.isin(functions.operation, ["power", "abs"]), np.arange(len(functions))
+        unknown[functions.column], own = power, own + width - len(functions)
+        # The argument of an exponential or a sine is of order 1.
+        pull = np.where(power, _WEIGHT_OF_LAW, functions.operation != "log")
+        fits.append(
+            each(functions.column, pull) - each(own, pull * np.where(power, functions.exponent, 1))
+        )
+        goals.append(np.zeros(len(functions)))
+    bounded = np.isfinite(extent[unknown]) & (extent[unknown] > 0)
+    weights = np.where(bounded, _WEIGHT_OF_EXTENT, _WEIGHT_OF_ONE)
+    fits.append(each(np.flatnonzero(unknown), weights))
+    goals.append(weights * np.log2(np.where(bounded, extent[unknown], 1.0)))
+    matrix, free = sparse.vstack(fits, "csc"), np.append(unknown, np.ones(lines.count, bool))
+    logs = np.append(np.where(unknown, 0.0, np.log2(units)), np.zeros(lines.count))
+    goal, matrix = np.concatenate(goals) - matrix @ logs, matrix[:, np.flatnonzero(free)]
+    trust = np.ones(len(goal))
+    for _ in range(_REWEIGHTINGS):
+        logs[free] = lsqr(sparse.diags_array(trust) @ matrix, trust * goal, atol=1e-4, btol=1e-4)[0]
+        # A term that is round-off beside the others must not drag them along.
+        trust[: len(lines)] = (1 + ((matrix @ logs[free] - goal)[: len(lines)] / 4) ** 2) ** -0.5
+    return np.exp2(np.clip(logs[:count], -60, 60))
+
+
+def _unit(sizes: Floats) -> Floats:
+    ordinary = (sizes == 0) | ((sizes <= _ORDINARY) & (sizes >= 1 / _ORDINARY))
+    return np.exp2(np.round(np.log2(np.where(ordinary, 1.0, sizes))))
+
+
+def _scaled(terms: Terms, units: Floats) -> Terms:
+    padded = np.append(units, 1.0)
+    return terms.changed(value=terms.value * padded[terms.first] * padded[terms.second])
