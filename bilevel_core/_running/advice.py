@@ -58,7 +58,7 @@ def lacks_bounds(problem: Problem, verdict: Verdict) -> str | None:
 
 def _unbounded(problem: Problem) -> Bools:
     box = level_bounds(problem)
-    return np.isinf(box.upper - box.lower)
+    return np.isinf(box.lower) | np.isinf(box.upper)
 
 
 def _some_of(names: NDArray[np.object_]) -> str:

@@ -60,7 +60,9 @@ _MINDING_DOMAINS = {
 }
 """SCIP 10's dual reductions move a variable out of a function's domain, and its propagation of
 a quotient loses one side of the pole. Both end in wrong proofs."""
-_WITHOUT_SUBSEARCHES = {f"heuristics/{name}/freq": -1 for name in ("alns", "rens", "rins")}
+_WITHOUT_SUBSEARCHES = {
+    f"heuristics/{name}/freq": -1 for name in ("alns", "multistart", "rens", "rins")
+}
 _SMALL_NONLINEAR = 300
 """Up to so many columns, those heuristics take half of a nonlinear search's time, and save none."""
 _IPOPT_OPTIONS = Path(__file__).with_name("ipopt.opt")

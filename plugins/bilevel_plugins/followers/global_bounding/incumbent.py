@@ -87,7 +87,7 @@ class Incumbent:
                 best = last if self.best.values is None else self.best.values
                 values = self._near(best, (1e-1, 1e-3)[turn % 2])
             elif turn % 2:
-                values = self._near(last, 1e-5)
+                values = self._near(last, tolerances.EPSILON)
             else:
                 values = last.copy()
                 values[linking] += self._random.choice(_STRIDES) * (last - before)[linking]

@@ -19,7 +19,7 @@ from bilevel_plugins.shared.nonlinear.statement import levels_of
 
 _log = logging.getLogger("bilevel.explain")
 
-_MARGINS = (1e-4, 1e-6, 3e-8)
+_MARGINS = (10 * tolerances.EPSILON, tolerances.FEASIBILITY, 30 * tolerances.STRICT)
 """Relative to the terms of an open case."""
 _NEAR_JUMP = 1e-2
 """A wider gap is not explained by the distance from a jump."""

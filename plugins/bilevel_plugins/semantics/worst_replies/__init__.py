@@ -110,6 +110,10 @@ class WorstReplies(Reformulation):
         optimal = defining.changed(lower=-np.inf, owner=np.arange(len(followers)))
         # The rows that define v hold for every optimal reply alike, so they need no adversary.
         guarded = with_adversaries(problem.extended(values), optimal)
+        for follower in np.flatnonzero(curved_followers(guarded))[:1]:
+            # A row f <= v that is curved has no interior, so a solver's tolerance ε leaks √ε.
+            name = guarded.followers.label(int(follower))
+            raise NotApplicable(f"the optimal replies of '{name}' are no polyhedron")
         return Reduction(_with_penalties(guarded, problem, priced).extended(rows=defining))
 
 
