@@ -53,6 +53,8 @@ class DecisionSearch(Algorithm):
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if problem.uncertainty is not None and is_decided(problem):
             return "the first stage is fixed"
+        if context.rational and problem.functions is not None:
+            return "nonlinear functions have no rational values"
         return why_no_decisions(problem)
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:

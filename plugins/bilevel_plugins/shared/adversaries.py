@@ -47,6 +47,11 @@ def has_curved_adversaries(problem: Problem) -> bool:
     excess = rows.take(np.unique(own.row)).excesses()[0]
     harms = among_replies(Terms.stack([excess, problem.objective]))
     whole = columns.integer[columns.followed].any()
+    if whole and problem.functions is not None:
+        # Such a price lies on no grid, so no row could tell an integer follower's ties.
+        every = Terms.stack([rows.terms, problem.objective, problem.followers.objective])
+        if (every.touching(problem.computed) & every.touching(columns.followed)).any():
+            return True
     return any(whole or not is_convex(-harms.where(harms.row == aim)) for aim in set(harms.row))
 
 

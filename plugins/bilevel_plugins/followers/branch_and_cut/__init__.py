@@ -28,8 +28,9 @@ class BranchAndCut(Algorithm):
     by interdiction and cover cuts. Where no cut is found it branches on x, and a node that has
     fixed all that the followers see is settled by one MILP.
 
-    The sets do not depend on the leader's objective or rows, so those may be nonlinear: the solver
-    relaxes them and branches on them in the same tree.
+    The sets do not depend on the leader's objective or rows, so those may be nonlinear: the tree
+    bounds by their linear relaxation, and a MINLP settles the node. A function that a follower
+    sees is one more x, which is never branched on.
     """
 
     name = "branch-and-cut"
@@ -51,9 +52,8 @@ class BranchAndCut(Algorithm):
                 f"the continuous '{label(column)}' reaches the follower, so an optimum may not "
                 "exist; value-function solves this to a stated ε"
             )
-        for column in np.setdiff1d(hierarchy.seen, linking)[:1]:
-            return f"a follower sees the nonlinear {label(column)}; try value-function"
-        for column in linking[np.isinf(hierarchy.upper - hierarchy.lower)[linking]][:1]:
+        seen = np.union1d(linking, hierarchy.seen)
+        for column in seen[np.isinf(hierarchy.upper - hierarchy.lower)[seen]][:1]:
             return f"'{label(column)}' reaches the follower and has no bounds; try value-function"
         least = hierarchy.relaxation.objective.products.ranges(hierarchy.lower, hierarchy.upper)[0]
         if hierarchy.maximum(np.arange(len(cost)), -cost) - least[0] == np.inf:

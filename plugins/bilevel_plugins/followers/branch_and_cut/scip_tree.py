@@ -3,13 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT, Conshdlr
 
 from bilevel_core import SolverError
-from bilevel_core.plugin import Floats, Settings, Solution
+from bilevel_core.plugin import Columns, Floats, Program, Rows, Settings, Solution, Terms
 from bilevel_plugins.followers.branch_and_cut.cuts import Cone, Cut, Node
 from bilevel_plugins.followers.branch_and_cut.separation import Backoff, ConeOf, Separator
 from bilevel_plugins.shared.integer.clock import Stopped
@@ -52,7 +53,11 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
     proving that nothing better exists.
     """
     separator = Separator(hierarchy, covers=False)
-    model, variables = build_model(hierarchy.scaled_program, settings)
+    model, variables = build_model(_program(hierarchy), settings)
+    variables = variables[: len(hierarchy.lower)]
+    for constraint in () if hierarchy.is_linear else model.getConss():
+        # They only bound. Enforcing one, SCIP drops a node that it cannot cut, as at a root of 0.
+        model.setEnforced(constraint, not constraint.isNonlinear())
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.OFF)
     model.setPresolve(SCIP_PARAMSETTING.FAST)
@@ -90,6 +95,24 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
     return separator.incumbent.solution(bound * hierarchy.unit, stopped, nodes)
 
 
+def _program(hierarchy: Hierarchy) -> Program:
+    """Each function that a cut may hold gets a variable, which a row ties to it."""
+    relaxation, held = hierarchy.relaxation, hierarchy.cut_functions
+    if relaxation.functions is None or not len(held):
+        return hierarchy.scaled_program
+    columns, functions = relaxation.columns, relaxation.functions
+    place, names = np.arange(len(columns)), columns.names[held]
+    lower, upper = columns.lower.copy(), columns.upper.copy()
+    lower[held], upper[held] = hierarchy.lower[held], hierarchy.upper[held]
+    place[held] = len(columns) + np.arange(len(held))
+    tied = relaxation.changed(
+        columns=columns.changed(lower=lower, upper=upper) + Columns.of(names),
+        rows=relaxation.rows + Rows.of(names, Terms.each(held) - Terms.each(place[held]), 0, 0),
+        functions=replace(functions, column=place[functions.column]),
+    )
+    return hierarchy.scaled(tied)
+
+
 class _Optimality(Conshdlr):  # type: ignore[misc]
     """`ending` is the bound at which the search was broken off, and the exception that did it."""
 
@@ -101,9 +124,11 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
         self._column_of: dict[int, int] = {}
         self._place: list[int] = []
         self._count = 0
-        # SCIP has each function written out, and the function's own column rests at 0.
+        # SCIP has the other functions written out, and their columns rest at 0.
         hierarchy = self._hierarchy
-        self._box = np.where(hierarchy.relaxation.computed, 0.0, [hierarchy.lower, hierarchy.upper])
+        resting = hierarchy.relaxation.computed
+        resting[hierarchy.cut_functions] = False
+        self._box = np.where(resting, 0.0, [hierarchy.lower, hierarchy.upper])
         self._rows: dict[tuple[int, str], Floats] = {}
         self._names = (f"reply{number}" for number in itertools.count())
         self._candidate: Floats | None = None
@@ -211,7 +236,9 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
         cone = functools.cache(lambda: self._cone(node))
         if self._rounds <= _MOST_ENFORCING_ROUNDS and (result := self._cut_off(node, cone)):
             return result
-        return SCIP_RESULT.CUTOFF if self._separator.accepts(node.point) else self._branch(node)
+        # A nonlinear objective may be lower elsewhere in the node than at this point.
+        settled = self._separator.accepts(node.point) and self._hierarchy.is_linear
+        return SCIP_RESULT.CUTOFF if settled else self._branch(node)
 
     def _cut_off(self, node: Node, cone: ConeOf) -> Any:
         separator = self._separator

@@ -114,11 +114,13 @@ class Separator:
         whole = np.abs(snapped - point) <= tolerances.CLEARLY_VIOLATED
         if not whole[hierarchy.linking].all():
             return []
-        point = np.where(whole, snapped, point)
+        point = np.where(whole | hierarchy.relaxation.computed, snapped, point)
         self.visit(point)
         found = [
             self._knowledge[index].learn(point)
-            or elsewhere(hierarchy, hierarchy.followers[index].linking, point)
+            or elsewhere(
+                hierarchy, hierarchy.variables_of(hierarchy.followers[index].linking), point
+            )
             for index in self.incumbent.unsatisfied(point)
         ]
         return self._cuts(found, node, cone)

@@ -10,9 +10,11 @@ from bilevel_core import NotApplicable
 from bilevel_core.plugin import (
     NONE,
     Bools,
+    Columns,
     Context,
     Floats,
     Followers,
+    Functions,
     Ints,
     Problem,
     Program,
@@ -45,8 +47,8 @@ def own_costs(problem: Problem) -> Terms:
 def high_point(problem: Problem, costs: Terms) -> tuple[Problem, Terms]:
     """Every row and the leader's objective, and the followers' costs over it.
 
-    The followers' products are made linear. The leader's are too if all of them can be, and
-    otherwise all are left to the solver, which would not see the convexity of a part.
+    The followers' products of variables are made linear. The leader's are too if all of them can
+    be, and otherwise all are left to the solver, which would not see the convexity of a part.
     """
     single = problem.changed(
         columns=problem.columns.changed(owner=NONE),
@@ -55,15 +57,30 @@ def high_point(problem: Problem, costs: Terms) -> tuple[Problem, Terms]:
     )
     if not (single.rows.terms.products or single.objective.products or costs.products):
         return single, costs
+    single, costs = _with_costs_as_functions(single, costs)
     try:
         return _linear(single, costs)
     except NotApplicable:
-        rows = single.rows
-        own = (problem.rows.owner == NONE) & (
-            np.bincount(rows.terms.products.row, None, len(rows)) > 0
-        )
+        rows, products = single.rows, single.rows.terms.products
+        left = (problem.rows.owner[products.row] == NONE) | products.touching(single.computed)
+        own = np.isin(np.arange(len(rows)), products.row[left])
         rest, costs = _linear(single.changed(rows=rows.take(~own), objective=Terms.of(1)), costs)
         return rest.extended(rows=rows.take(own)).changed(objective=single.objective), costs
+
+
+def _with_costs_as_functions(single: Problem, costs: Terms) -> tuple[Problem, Terms]:
+    """What each follower pays at prices that are functions becomes one more function."""
+    priced = costs.touching(single.computed)
+    if single.functions is None or not priced.any():
+        return single, costs
+    paying = np.unique(costs.row[priced])
+    column, count = len(single.columns) + np.arange(len(paying)), len(paying)
+    sums = Functions(
+        column, np.full(count, "power", object), np.ones(count), costs.where(priced).take(paying)
+    )
+    lifted = single.extended(Columns.of(["payment"] * count))
+    paid = costs.where(~priced) + Terms.of(costs.count, paying, 1.0, column)
+    return lifted.changed(functions=single.functions + sums), paid
 
 
 def _linear(single: Problem, costs: Terms) -> tuple[Problem, Terms]:
@@ -124,10 +141,15 @@ class Hierarchy:
         self.cost_offsets = costs.constant
         self.spacing = column_spacing(columns, single.rows)
         self.seen: Ints = np.unique(np.concatenate([f.linking for f in self.followers]))
-        self.linking: Ints = np.flatnonzero(variables_in(Terms.each(self.seen), problem))
+        self.linking: Ints = self.variables_of(self.seen)
         self.binary: Bools = columns.integer & (self.lower >= 0) & (self.upper <= 1)
         self._maxima: dict[bytes, float] = {}
         self._bound_links()
+
+    def variables_of(self, columns: Ints) -> Ints:
+        if self.problem.functions is None:
+            return columns
+        return np.flatnonzero(variables_in(Terms.each(columns), self.problem))
 
     def _bound_links(self) -> None:
         """The rows together may bound a linking column that none of them bounds alone."""
@@ -143,6 +165,12 @@ class Hierarchy:
         return self.relaxation.program()
 
     @cached_property
+    def cut_functions(self) -> Ints:
+        """The functions' columns that a cut may hold."""
+        held = np.union1d(self.seen, self.costs.indices)
+        return held[self.relaxation.computed[held]]
+
+    @cached_property
     def is_linear(self) -> bool:
         return self.program.needs <= {"integer", "sos1", "indicator"}
 
@@ -153,8 +181,12 @@ class Hierarchy:
 
     @cached_property
     def scaled_program(self) -> Program:
+        return self.scaled(self.relaxation)
+
+    def scaled(self, problem: Problem) -> Program:
         """With rows divided by their typical coefficients, and the objective by `unit`."""
-        program, weight = self.program, 1 / self.relaxation.rows.terms.scale
+        program = self.program if problem is self.relaxation else problem.program()
+        weight = 1 / problem.rows.terms.scale
         return replace(
             program,
             cost=program.cost / self.unit,

@@ -12,9 +12,9 @@ from bilevel_core.plugin import (
     Problem,
     Rows,
     Terms,
+    propagated,
 )
 from bilevel_plugins.shared.envelopes import envelope
-from bilevel_plugins.shared.functions import implied_box
 
 _MOST_DIGITS = 20
 """Beyond this, a digit within a solver's tolerance of 0 is worth a whole unit."""
@@ -22,8 +22,14 @@ _MOST_DIGITS = 20
 
 def linearised(problem: Problem) -> Problem:
     """The single-level problem with no product left. New columns and rows come last."""
-    columns = implied_box(problem.columns, problem.rows, problem.functions)
+    columns = propagated(problem.columns, problem.rows)
     terms = Terms.stack([problem.rows.terms, problem.objective])
+    factors = np.append(terms.products.first, terms.products.second)
+    for column in factors[problem.computed[factors]][:1]:
+        # The planes meet at the ends of its range, where SCIP's presolve loses optima.
+        raise NotApplicable(
+            f"a product with the nonlinear {columns.label(column)} is kept as it is"
+        )
     pinned = np.where(columns.lower == columns.upper, columns.lower, np.nan)
     terms = terms.where(terms.second == NONE) + terms.products.fixed(pinned)
     products = terms.products
