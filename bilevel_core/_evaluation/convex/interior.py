@@ -200,5 +200,5 @@ def _is_isolated(hessian: Floats, normals: Floats, slack: Floats, pull: Floats) 
     """Each constraint clearly binds or clearly does not, and no flat direction is left."""
     binding = normals * (pull > slack)[:, :, None]
     stiffness = np.nan_to_num(hessian + binding.transpose(0, 2, 1) @ binding)
-    clear = (np.maximum(slack, pull) > 10 * CLEARLY_VIOLATED).all(axis=1)
+    clear = (np.maximum(slack, pull) > 1e3 * np.minimum(slack, pull)).all(axis=1)
     return np.asarray(clear & (np.linalg.eigvalsh(stiffness)[:, 0] > CLEARLY_VIOLATED))

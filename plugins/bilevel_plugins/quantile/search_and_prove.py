@@ -7,6 +7,7 @@ import numpy as np
 
 from bilevel_core import NotApplicable, SolverError
 from bilevel_core.plugin import Algorithm, Context, Place, Problem, Solution
+from bilevel_plugins.shared.decisions import decisions_of, why_no_decisions
 from bilevel_plugins.shared.scenarios.listed import (
     is_decided,
     is_nonlinear,
@@ -15,7 +16,7 @@ from bilevel_plugins.shared.scenarios.listed import (
     why_not_listed,
 )
 
-_FEW_SCENARIOS = 4
+_FEW_SCENARIOS, _FEW_DECISIONS = 4, 300
 _SHARE_TO_PROVE = 0.8
 """Of the time that is left. With many followers it takes a while to stop."""
 _SECONDS_TO_PROVE = 60.0
@@ -34,13 +35,13 @@ class SearchAndProve(Algorithm):
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_not_listed(problem)) is not None:
             return reason
+        if is_decided(problem):
+            return "the first stage is fixed"
         if not is_nonlinear(problem):
             return "the problem has no nonlinear function and no curved follower"
         return context.why_no_solver(["nonlinear"])
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
-        if is_decided(problem):
-            return "the first stage is fixed"
         few = len(listed_scenarios(problem)) <= _FEW_SCENARIOS
         return (
             "the scenarios are few enough for scenario-milp" if few else why_not_appraised(problem)
@@ -61,9 +62,17 @@ class SearchAndProve(Algorithm):
             return replace(found, stopped="time limit")
         limited = context.deadline < np.inf or found.values is None
         seconds = _SHARE_TO_PROVE * context.remaining if limited else _SECONDS_TO_PROVE
-        proof = attempt("scenario-milp", seconds)
+        proof = attempt(
+            "decision-search" if _has_few_decisions(problem) else "scenario-milp", seconds
+        )
         stopped = _UNPROVEN if proof.stopped == "time limit" and not limited else proof.stopped
         # The search may know its objective from a few of the scenarios only.
         proven = proof.unbounded or (proof.bound > -np.inf and not proof.stopped)
         best = proof if proven or proof.objective < found.objective else found
         return replace(best, bound=proof.bound, stopped=stopped, nodes=proof.nodes)
+
+
+def _has_few_decisions(problem: Problem) -> bool:
+    """Each is then evaluated, so no chance constraint may tie the scenarios together."""
+    listed = not problem.chances and why_no_decisions(problem) is None
+    return listed and decisions_of(problem).count <= _FEW_DECISIONS

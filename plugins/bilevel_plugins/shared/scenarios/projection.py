@@ -19,9 +19,7 @@ class Projection:
             upper=np.where(columns.recourse, 0, columns.upper),
             integer=columns.integer & ~columns.recourse,
         )
-        self._functions = functions = problem.functions
-        if functions is not None:
-            self._functions = functions.take(~columns.recourse[functions.column]) or None
+        self._functions = problem.functions
         box = self._box = propagated(self._columns, rows)
         counts = problem.decided if problem.evaluator else ~columns.recourse & ~problem.computed
         self.free = np.flatnonzero(counts & (box.lower < box.upper))
@@ -33,7 +31,7 @@ class Projection:
     ) -> Floats | None:
         """A value per column, with distances in units of `width`. None if there is none.
 
-        They are summed as `squares` only where that leaves a convex program.
+        They are summed as `squares` only where the rows have no integers and no products.
         """
         free, columns, count = self.free, self._columns, len(self._columns)
         if not len(self._rows):
@@ -45,7 +43,7 @@ class Projection:
         columns = columns.changed(integer=columns.integer & whole)
         columns += Columns.of(["away"] * len(free))
         offset = Terms.each(free, 1 / width) - Terms.constants(point / width)
-        if not squares or columns.integer.any() or self._rows.terms.products or self._functions:
+        if not squares or columns.integer.any() or self._rows.terms.products:
             rows = Rows.of("away", Terms.each(away) - offset, 0)
             rows += Rows.of("away", Terms.each(away) + offset, 0)
             distance = Terms.of(1, 0, 1.0, away)
