@@ -4,6 +4,7 @@ Each takes its functions from `maths`, which is Pyomo for the model and numpy fo
 """
 
 import itertools
+from typing import ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,7 +16,7 @@ import bilevel_core as bl
 class Tolls:
     """Each group of drivers takes the cheapest of a few routes, which pass some toll roads."""
 
-    AIMS = {
+    AIMS: ClassVar = {
         "linear": lambda maths, revenue, tolls: revenue - 400 * sum(tolls),
         "exp": lambda maths, revenue, tolls: revenue - 900 * sum(maths.exp(t / 5) for t in tolls),
         "log": lambda maths, revenue, tolls: 5e4 * maths.log(1 + revenue / 1e4) - 400 * sum(tolls),
@@ -103,7 +104,7 @@ class Capacity:
 class Interdiction:
     """A smuggler packs what the leader has not blocked, and blocking gets dearer."""
 
-    AIMS = {
+    AIMS: ClassVar = {
         "linear": lambda maths, packed, spent: packed + 8 * spent,
         "square": lambda maths, packed, spent: packed + 0.03 * spent**2,
         "exp": lambda maths, packed, spent: packed + 400 * maths.exp(spent / 120),

@@ -225,7 +225,7 @@ class Hierarchy:
         points = np.tile(ends.mean(axis=0), (len(columns) + 1, 1))
         points[np.arange(len(columns)), columns] += _NUDGE
         values = self.relaxation.objective.at(self.relaxation.filled(points))[:, 0]
-        return np.nan_to_num((values[:-1] - values[-1]) / _NUDGE)
+        return np.asarray(np.nan_to_num((values[:-1] - values[-1]) / _NUDGE))
 
     def maximum(self, columns: Ints, coefficients: Floats) -> float:
         """An upper bound on an expression over the relaxation: the lesser of box and LP."""
