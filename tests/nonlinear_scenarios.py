@@ -51,7 +51,7 @@ def measure(criterion, alpha=0.75):
     return value
 
 
-def _model(data, low, high):
+def blank(data, low, high):
     m = pyo.ConcreteModel()
     listed = isinstance(data, list | np.ndarray)
     m.xi = bl.Random(data=bl.Scenarios({"xi": data})["xi"] if listed else data)
@@ -62,7 +62,7 @@ def _model(data, low, high):
 
 def retailer(tastes):
     """A price per MWh, against a consumer with a logarithmic utility."""
-    m, taste = _model(tastes, 30, 300)
+    m, taste = blank(tastes, 30, 300)
     c = m.later.consumer = bl.Follower()
     c.use = pyo.Var(bounds=(0, 500))
     c.surplus = pyo.Objective(
@@ -74,7 +74,7 @@ def retailer(tastes):
 
 def fund(returns):
     """A cap on risk, for a manager who fills it with two assets. The cap has a price."""
-    m, gain = _model(returns, 1e3, 1e5)
+    m, gain = blank(returns, 1e3, 1e5)
     f = m.later.manager = bl.Follower()
     f.held = pyo.Var([0, 1], bounds=(0, 1e6))
     f.risk = pyo.Constraint(expr=(0.2 * f.held[0]) ** 2 + (0.1 * f.held[1]) ** 2 <= m.x**2)
@@ -85,7 +85,7 @@ def fund(returns):
 
 def platform(elasticities):
     """A price with exponential demand, which a carrier serves by rail up to 300 t, else by road."""
-    m, slope = _model(elasticities, 20, 200)
+    m, slope = blank(elasticities, 20, 200)
     demand, c = 2000 * pyo.exp(-m.xi * m.x), bl.Follower()
     m.later.carrier = c
     c.rail, c.road = pyo.Var(bounds=(0, 300)), pyo.Var(bounds=(0, 500))
@@ -103,7 +103,7 @@ def platform(elasticities):
 
 def plant(demands):
     """Capacity with economies of scale, and overtime at a rising cost. There is no follower."""
-    m, demand = _model(demands, 50, 1500)
+    m, demand = blank(demands, 50, 1500)
     m.later.extra = pyo.Var(bounds=(0, None))
     m.later.met = pyo.Constraint(expr=m.x + m.later.extra >= m.xi)
     m.loss = pyo.Expression(expr=300 * m.x**0.7 + 4 * m.later.extra**1.5)
@@ -112,7 +112,7 @@ def plant(demands):
 
 def buyer(values):
     """Whole lots with a square-root utility."""
-    m, value = _model(values, 5, 60)
+    m, value = blank(values, 5, 60)
     b = m.later.buyer = bl.Follower()
     b.lots = pyo.Var(within=pyo.Integers, bounds=(0, 4))
     b.surplus = pyo.Objective(expr=m.xi * pyo.sqrt(b.lots) - m.x * b.lots, sense=pyo.maximize)
@@ -127,7 +127,7 @@ def buyer(values):
 
 def well(tilts):
     """A concave follower, who goes to the end of [-1, 2] that is farther from x - ξ."""
-    m, tilt = _model(tilts, 0, 3)
+    m, tilt = blank(tilts, 0, 3)
     f = m.later.f = bl.Follower()
     f.y = pyo.Var(bounds=(-1, 2))
     f.cost = pyo.Objective(expr=-((f.y - m.x + m.xi) ** 2))
@@ -137,7 +137,7 @@ def well(tilts):
 
 def borrower(debts):
     """The follower's logarithm is defined only if the grant x exceeds the debt."""
-    m, debt = _model(debts, 0, 100)
+    m, debt = blank(debts, 0, 100)
     f = m.later.f = bl.Follower()
     f.spent = pyo.Var(bounds=(0, 100))
     f.utility = pyo.Objective(expr=pyo.log(m.x - m.xi - f.spent) + f.spent / 5, sense=pyo.maximize)
@@ -149,7 +149,7 @@ def borrower(debts):
 
 def twins(sizes, semantics):
     """The follower is indifferent between y = ±√(ξ x), which needs ξ >= 0."""
-    m, size = _model(sizes, 0.5, 4)
+    m, size = blank(sizes, 0.5, 4)
     f = m.later.f = bl.Follower()
     f.y = pyo.Var(bounds=(-5, 5))
     f.square = pyo.Constraint(expr=f.y**2 == m.xi * m.x)
@@ -161,14 +161,14 @@ def twins(sizes, semantics):
 
 def insurer(claims):
     """A reserve x, whose logarithm counts where it covers the claim. Nothing is chosen later."""
-    m, claim = _model(claims, 0, 1e6)
+    m, claim = blank(claims, 0, 1e6)
     m.loss = pyo.Expression(expr=0.05 * m.x - 4000 * pyo.log(m.x - m.xi))
     return Case(m, lambda x: np.where(x > claim, 0.05 * x - 4000 * np.log(x - claim), np.inf))
 
 
 def discounter(tastes):
     """A list price x, and a rebate that is set once the consumer's taste is known."""
-    m, taste = _model(tastes, 2, 12)
+    m, taste = blank(tastes, 2, 12)
     m.later.rebate = pyo.Var(within=pyo.Binary)
     c, price = bl.Follower(), m.x - 2 * m.later.rebate
     m.later.consumer = c
@@ -184,7 +184,7 @@ def discounter(tastes):
 
 def shipper(values):
     """A fare against a shipper who pays 300 to ship at all, and then chooses the tons."""
-    m, value = _model(values, 10, 80)
+    m, value = blank(values, 10, 80)
     s = m.later.shipper = bl.Follower()
     s.ships, s.tons = pyo.Var(within=pyo.Binary), pyo.Var(bounds=(0, 400))
     s.link = pyo.Constraint(expr=s.tons <= 400 * s.ships)
@@ -195,5 +195,26 @@ def shipper(values):
     def losses(x):
         tons = np.clip(value / x - 1, 0, 400)
         return (8 - x) * tons * (value * np.log1p(tons) - x * tons >= 300)
+
+    return Case(m, losses)
+
+
+def quota(needs, domain):
+    """The follower has a reply only where log x reaches the need. Its variables lack bounds."""
+    m, need = blank(needs, 0, 10)
+    f, whole = bl.Follower(), domain is pyo.Integers
+    m.later.f = f
+    f.y = pyo.Var(within=domain, bounds=(-3, 10) if whole else (None, None))
+    f.spare = pyo.Var(bounds=(None, 20))
+    f.cap = pyo.Constraint(expr=pyo.exp(f.y) <= m.x)
+    f.rest = pyo.Constraint(expr=f.spare == f.y - m.xi)
+    f.met = pyo.Constraint(expr=f.spare >= 0)
+    f.cost = pyo.Objective(expr=(f.y - 1.8) ** 2)
+    m.loss = pyo.Expression(expr=0.3 * m.x - f.spare)
+
+    def losses(x):
+        low, high = (np.ceil(need), np.floor(np.log(x))) if whole else (need, np.log(x))
+        reply = np.clip(2 if whole else 1.8, low, np.maximum(low, high))
+        return np.where(low <= high, 0.3 * x - reply + need, np.inf)
 
     return Case(m, losses)
