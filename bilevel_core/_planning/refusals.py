@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from bilevel_core._planning.steps import Step
 
 _QUOTED_NAME = re.compile(r"(?<!\w)'.+'(?!\w)")
+_SOLVER_ADVICE = "set the solver to"
 _MOST_CAUSES = 2
 
 
@@ -45,6 +46,7 @@ def _causes(declined: dict[Step, str], refusals: dict[Step, str]) -> list[tuple[
     """
     latest = sorted(declined.items(), key=lambda entry: -entry[0].order)
     specific = [*refusals.items()]
+    specific += [entry for entry in latest[:1] if _SOLVER_ADVICE in entry[1]]
     specific += [entry for entry in latest if _QUOTED_NAME.search(entry[1])]
     # Where the semantics was in the way, no other step has seen the problem.
     vague = [entry for entry in latest[::-1] if entry[0].treats == "semantics"]
@@ -52,4 +54,6 @@ def _causes(declined: dict[Step, str], refusals: dict[Step, str]) -> list[tuple[
     by_reason: dict[str, Step] = {}
     for step, reason in specific or vague[:1]:
         by_reason.setdefault(reason, step)
-    return [(step, reason) for reason, step in by_reason.items()][:_MOST_CAUSES]
+    causes = [(step, reason) for reason, step in by_reason.items()]
+    # Where another solver would do, what the narrower methods lack is beside the point.
+    return causes[: 1 if causes and _SOLVER_ADVICE in causes[0][1] else _MOST_CAUSES]

@@ -4,6 +4,7 @@ They serve the built-in nonlinear methods, and may change between releases.
 """
 
 from bilevel_core._form.propagation import level_bounds
+from bilevel_core._solving.magnitudes import units_of
 from bilevel_core._symbolic.algebra import Algebra, Expression
 from bilevel_core._symbolic.convexity import (
     as_cone,
@@ -28,4 +29,5 @@ __all__ = [
     "level_bounds",
     "single_level",
     "symbolic_program",
+    "units_of",
 ]

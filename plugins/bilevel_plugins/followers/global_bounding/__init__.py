@@ -29,8 +29,12 @@ class GlobalBounding(Algorithm):
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if not len(problem.followers):
             return "the problem has no follower"
-        obstacle = context.why_no_solver({"integer", "sos1", "products", "nonlinear"})
-        return obstacle or why_no_levels(problem, levels_of(problem))
+        obstacle = context.why_no_solver({"nonlinear"}) or context.why_no_solver(
+            {"nonlinear", "integer", "sos1"}
+        )
+        if obstacle is not None:
+            return f"it needs a global solver, and {obstacle}"
+        return why_no_levels(problem, levels_of(problem))
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         return Search(problem, context).run()

@@ -16,6 +16,8 @@ Rule = tuple[dict[int, Expression], list[tuple[Expression, int | None]]]
 
 _SHARE_GIVEN_UP = 0.2
 """Of a reply's advantage, to move it off the rows that it makes tight."""
+_PLAIN_ROUNDS = 3
+"""The most involved rules make a master hard, so they wait for the others to prove slow."""
 _TIGHT = tolerances.SOLVER_FEASIBILITY
 
 
@@ -24,7 +26,7 @@ class Alternatives:
 
     def __init__(self, level: symbolic.Level, columns: Columns) -> None:
         self.algebra = algebra = level.objective.algebra
-        self.own = frozenset(level.variables)
+        self.own, self._rounds = frozenset(level.variables), 0
         self.cost = level.objective.part(self.own)
         self._copy = {
             j: algebra.variable(algebra.names[j], *algebra.ranges[j], algebra.integer[j])
@@ -49,6 +51,7 @@ class Alternatives:
         """f(x, y) <= f(x, r(x)),  or  r(x)  is infeasible. Later ones are for where earlier ones
         fail to cut the point off.
         """
+        self._rounds += 1
         yield (cut := self._value_cut(point, follows=True))
         opened = {case.source for case in cut.blocking}
         yield self._value_cut(point, follows=False)
@@ -120,7 +123,9 @@ class Alternatives:
         }
         whole = {copy: value for copy, value in fixed.items() if algebra.integer[copy]}
         rest = {copy: value for copy, value in fixed.items() if copy not in whole}
-        rule, solved = rule_keeping(rows, whole, rest, inside, point)
+        rule, solved = rule_keeping(
+            rows, whole, rest, inside, point, 2 + (self._rounds > _PLAIN_ROUNDS)
+        )
         kept = {k for place, k in enumerate(order, len(held[:-1])) if place in solved}
         limits: list[tuple[Expression, int | None]] = []
         for k, body in enumerate(algebra.substituted(self._bodies, rule)):

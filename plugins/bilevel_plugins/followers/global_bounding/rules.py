@@ -19,11 +19,13 @@ def rule_keeping(
     rest: dict[int, Expression],
     inside: set[int],
     point: Point,
+    most_involved: int,
 ) -> tuple[dict[int, Expression], set[int]]:
     """Extends the `rule` so that these rows stay 0, and says which do.
 
     The variables that no row needs take their value in `rest`. Only a row marked True may move
-    one that is not `inside` its bounds.
+    one that is not `inside` its bounds. A root is involved: 0 if it is a polynomial, 1 with a
+    quotient, 2 with a square root, and 3 with both.
     """
     if not rest:
         return rule, set()
@@ -37,7 +39,7 @@ def rule_keeping(
         solutions = [
             (j not in inside, found[0], uses[j], j, found[1])
             for j in sorted(candidates, key=lambda j: (j not in inside, uses[j], j))[:_MOST_TRIED]
-            if (found := _solved_for(row, j, point)) is not None
+            if (found := _solved_for(row, j, point)) is not None and found[0] <= most_involved
         ]
         if solutions:
             *_, variable, value = min(solutions)

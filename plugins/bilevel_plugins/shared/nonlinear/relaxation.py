@@ -5,7 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Floats, Preserves, Problem, Reduction, Solution, symbolic
+from bilevel_core.plugin import (
+    Context,
+    Floats,
+    Preserves,
+    Problem,
+    Reduction,
+    Solution,
+    in_units,
+    symbolic,
+)
 from bilevel_plugins.shared.nonlinear.conditions import Conditions
 from bilevel_plugins.shared.nonlinear.payments import without_payments
 
@@ -78,11 +87,15 @@ class Relaxation:
 
         def invert(solution: Solution) -> Solution:
             assert solution.values is not None
-            values = self.values(self.point(solution.values))
+            values = self.values(self.point(solution.values[: len(units)] * units))
             return replace(solution, values=self._problem.filled(values))
 
         self.add_conditions(context)
         single = self.minimising(self.objective, self.stated + self.conditions)
+        units = np.ones(len(single.columns))
+        if single.functions is None:
+            # Only a program with functions gets its units as it is solved.
+            single = in_units(single, units := symbolic.units_of(single.program())[0])
         if self.qualified:
             return Reduction(single, invert)
         return Reduction(single, invert, Preserves.RELAXATION, _UNQUALIFIED)
