@@ -67,8 +67,8 @@ class SearchAndProve(Algorithm):
         )
         stopped = _UNPROVEN if proof.stopped == "time limit" and not limited else proof.stopped
         # The search may know its objective from a few of the scenarios only.
-        proven = proof.unbounded or (proof.bound > -np.inf and not proof.stopped)
-        best = proof if proven or proof.objective < found.objective else found
+        proven = proof.unbounded or (proof.values is not None and not proof.stopped)
+        best = proof if proven or proof.objective <= found.objective else found
         return replace(best, bound=proof.bound, stopped=stopped, nodes=proof.nodes)
 
 

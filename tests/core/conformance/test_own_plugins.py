@@ -8,7 +8,7 @@ from bilevel_core import conformance
 from bilevel_core._planning.registry import installed
 
 UNPROVEN = {"guaranteeing", "quasi-gradient", "local-search"}
-FOR_ONE_STRUCTURE = {"hub-search", "part-bounds", "separate", "shortest-paths"}
+FOR_ONE_STRUCTURE = {"hub-search", "part-bounds", "search-and-prove", "separate", "shortest-paths"}
 """The suite has no problem of theirs, and their own tests stand in."""
 
 

@@ -170,6 +170,14 @@ def test_auto_proves_a_whole_price_on_many_scenarios():
     assert_proven(result, measure("quantile")(case.losses(np.arange(60.0, 91)[:, None])).min())
 
 
+def test_auto_proves_what_it_searched_for():
+    case = cases.insurer(np.linspace(1e5, 4e5, 8))
+    result = bl.solve(case.judged("quantile"))
+    assert result.method == "search-and-prove"
+    assert_proven(result, case.optimum(measure("quantile")))
+    assert bl.solve(cases.insurer(np.linspace(1e5, 2e6, 8)).judged("cvar")).status == "infeasible"
+
+
 def test_a_monotone_loss_needs_one_scenario():
     m = cases.plant(stats.uniform(400, 800)).model
     m.aim = bl.Quantile(m.loss, alpha=0.75, nondecreasing_in=m.xi)
