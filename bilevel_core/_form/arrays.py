@@ -37,6 +37,13 @@ def positions(chosen: Bools) -> Ints:
     return np.where(chosen, np.cumsum(chosen) - 1, NONE)
 
 
+def greatest(group: Ints, values: Floats, count: int) -> Floats:
+    """Per group, the largest of values that are not negative."""
+    found = np.zeros(count)
+    np.maximum.at(found, group, values)
+    return found
+
+
 def typical_size(group: Ints, values: Floats, count: int) -> Floats:
     """Per group, the power of two nearest the geometric mean of its extreme magnitudes.
 

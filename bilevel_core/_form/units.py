@@ -1,8 +1,12 @@
 """Measuring the variables in units in which the coefficients are near 1."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bilevel_core._form.arrays import NONE, Floats
+from bilevel_core._form.curvature import curved_followers
+from bilevel_core._form.magnitudes import small_units
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 
@@ -14,12 +18,13 @@ def natural_units(problem: Problem) -> Floats | None:
     """Powers of two u_j for the continuous columns, or None if the model's own will do.
 
     They minimise  Σ_ij (log |a_ij| + log u_j - r_i)²  over the rows and the objectives, whose
-    own scales r_i are free, and are the minimisers nearest to the model's own units.
+    own scales r_i are free, and are the minimisers nearest to the model's own units. A nonlinear
+    problem has only its small variables rescaled here, since each of its programs gets units too.
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    if problem.functions is not None:
-        return None
+    if problem.functions is not None or curved_followers(problem).any():
+        return small_units(problem)
     count, rows = len(problem.columns), problem.rows
     kept = problem.columns.integer.copy()
     kept[rows.dual[rows.dual != NONE]] = True
@@ -53,6 +58,8 @@ def in_units(problem: Problem, units: Floats) -> Problem:
     """The problem over the columns z', where z = units * z'."""
     columns, rows, padded = problem.columns, problem.rows, np.append(units, 1.0)
 
+    functions = problem.functions
+
     def rescaled(terms: Terms) -> Terms:
         return terms.changed(value=terms.value * padded[terms.first] * padded[terms.second])
 
@@ -65,5 +72,6 @@ def in_units(problem: Problem, units: Floats) -> Problem:
         rows=rows.changed(terms=rescaled(rows.terms)),
         objective=rescaled(problem.objective),
         followers=problem.followers.changed(objective=rescaled(problem.followers.objective)),
+        functions=functions and replace(functions, arguments=rescaled(functions.arguments)),
         start=None if problem.start is None else problem.start / units,
     )

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.arrays import NONE, Bools, Floats, greatest
+from bilevel_core._form.curvature import curved_followers
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
-from bilevel_core._solving.doubts import greatest, nearly_tied, spreads
+from bilevel_core._solving.doubts import nearly_tied, spreads
 from bilevel_core._tolerances import DATA_ROUND_OFF, MOST_STEPS, NEAR_TIE, RARE, WIDE, WIDEST_COSTS
 
 _LOOKED_AT = 20
@@ -17,7 +18,12 @@ def beyond_precision(problem: Problem) -> str | None:
     """Why no floating-point solver's proof counts for this problem, or None if it does."""
     costs = Terms.stack([problem.objective, problem.followers.objective])
     costs = costs.where((costs.first != NONE) & (costs.factor == NONE))
-    if (spreads(costs.row, costs.value, costs.count) > WIDEST_COSTS).any():
+    group = 2 * costs.row
+    if problem.functions is not None or curved_followers(problem).any():
+        # Such a problem is solved in units in which its powers compare with each other.
+        costs = costs.where(~costs.touching(problem.computed))
+        group = 2 * costs.row + (costs.second != NONE)
+    if (spreads(group, costs.value, 2 * costs.count) > WIDEST_COSTS).any():
         return "an objective's coefficients span more than 12 orders of magnitude; rescale them"
     return None
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core._form.arrays import Bools, Floats, Ints, sums
+from bilevel_core._form.arrays import Bools, Floats, Ints, greatest, sums
 from bilevel_core._form.program import Program
 from bilevel_core._solving.rational.numbers import Rational, common_step, rationals
 from bilevel_core._tolerances import (
@@ -16,13 +16,6 @@ from bilevel_core._tolerances import (
     TIE,
     ZERO,
 )
-
-
-def greatest(group: Ints, values: Floats, count: int) -> Floats:
-    """Per group, the largest of values that are not negative."""
-    found = np.zeros(count)
-    np.maximum.at(found, group, values)
-    return found
 
 
 def spreads(group: Ints, values: Floats, count: int) -> Floats:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core._form.arrays import NONE, Floats, lookup, typical_size
+from bilevel_core._form.magnitudes import units_of
 from bilevel_core._form.program import Program, Solution, hessian, no_pairs
-from bilevel_core._solving.magnitudes import units_of
 from bilevel_core._solving.nonlinear import (
     RUNS_OFF,
     doubted,

@@ -3,8 +3,8 @@
 They serve the built-in nonlinear methods, and may change between releases.
 """
 
+from bilevel_core._form.magnitudes import units_of
 from bilevel_core._form.propagation import level_bounds
-from bilevel_core._solving.magnitudes import units_of
 from bilevel_core._symbolic.algebra import Algebra, Expression
 from bilevel_core._symbolic.convexity import (
     as_cone,

@@ -41,12 +41,15 @@ class Polynomials:
         cost[1, 1, 0] += 0.75
         return cls(loss, cost, rows, coupling, most)
 
-    def model(self, unit=1.0, money=1.0):
-        """With x and y counted in a `unit`, and both objectives in `money`."""
+    def model(self, unit=1.0, money=1.0, bounded=True):
+        """With x and y counted in a `unit`, and both objectives in `money`. Unless `bounded`, only
+        rows limit y.
+        """
         m = pyo.ConcreteModel()
         m.x = pyo.Var(bounds=(-unit, unit))
         f = m.f = bl.Follower()
-        f.y = pyo.Var(bounds=(-unit, unit))
+        f.y = pyo.Var(bounds=(-unit, unit) if bounded else (None, None))
+        f.limits = pyo.Constraint(expr=pyo.Constraint.Skip if bounded else (-unit, f.y, unit))
         f.k = pyo.Var(within=pyo.Integers, bounds=(0, self.most)) if self.most else 0
 
         def written(table):

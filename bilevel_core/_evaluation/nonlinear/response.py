@@ -9,8 +9,10 @@ from bilevel_core._evaluation.feasibility import rows_hold, tidied
 from bilevel_core._evaluation.nonlinear.optimal_sets import Curved, OptimalSet, plain_sets
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.curvature import curved_followers
+from bilevel_core._form.magnitudes import small_units
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
+from bilevel_core._form.units import in_units
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.polishing import polished
 from bilevel_core._solving.programs import continuous_piece
@@ -44,12 +46,15 @@ class Response:
     """
 
     def __init__(self, problem: Problem, values: Floats, context: Context) -> None:
+        self._units = np.ones(len(values))
+        if (units := small_units(problem)) is not None:
+            self._units, problem, values = units, in_units(problem, units), values / units
         self._problem, self._context, followed = problem, context, problem.columns.followed
         known = problem.filled(np.where(followed, np.nan, values))
         self._levels = levels = Levels(problem, known=known, cancelling=VALUE_TIE)
         free = np.isnan(known) & ~followed & ~problem.computed
         self._free = frozenset[int](np.flatnonzero(free).tolist())
-        self.point, self.failures = values.copy(), dict[int, str]()
+        self._point, self.failures = values.copy(), dict[int, str]()
         self.unfinished: list[int] = []
         self.endless: list[int] = []
         self.gap, self._challenge = 0.0, context.aside(_SECONDS_TO_CHALLENGE)
@@ -57,7 +62,7 @@ class Response:
         sets: list[OptimalSet] = [self._curved(int(k), known) for k in np.flatnonzero(curved)]
         if not curved.all():
             sets += plain_sets(problem, ~curved, levels, known, context)
-        self.seen = [values.copy()]
+        self._seen = [values.copy()]
         for one in sets:
             self._set_of.update(dict.fromkeys(one.variables, one))
             given, optimal = values[one.variables], False
@@ -65,14 +70,14 @@ class Response:
                 self.failures[one.variables[0]] = one.failure
             elif not (np.isnan(given).any() or one.unique):
                 given, optimal = one.nearest(given)
-            self.point[one.variables] = given if optimal else one.found
-            self.seen[0][one.variables] = one.found
+            self._point[one.variables] = given if optimal else one.found
+            self._seen[0][one.variables] = one.found
 
     def _curved(self, index: int, known: Floats) -> Curved:
         problem, level = self._problem, self._levels.followers[index]
         declared = problem.followers.names[index] in problem.convex
         challenge = self._challenge if declared else None
-        found = Curved(level, self.point[level.variables], self._context, challenge)
+        found = Curved(level, self._point[level.variables], self._context, challenge)
         self.gap, assumed = max(self.gap, found.gap), self._context._record.assumptions
         if found.trusted and _DECLARED not in assumed:
             assumed.append(_DECLARED)
@@ -92,7 +97,15 @@ class Response:
         else:
             for group in self._groups(leader.objective, leader.constraints):
                 self._settle_on_best(group, hurried)
-        self.point = self._problem.filled(self.point)
+        self._point = self._problem.filled(self._point)
+
+    @property
+    def point(self) -> Floats:
+        return self._point * self._units
+
+    @property
+    def seen(self) -> list[Floats]:
+        return [point * self._units for point in self._seen]
 
     def _groups(self, objective: Expression, constraints: list[Constraint]) -> list[_Group]:
         """Less those with a follower that has no reply."""
@@ -120,9 +133,11 @@ class Response:
     def _settle_on_best(self, group: _Group, hurried: Context) -> None:
         aim, sets = self._levels.algebra.sum(group.aims), self._sets_in(group.variables)
         free, first = sorted(self._free.intersection(group.variables)), min(group.variables)
-        best, value = self._completed(aim, group.constraints, free, self.point, self._context)
-        if value == np.inf and not np.array_equal(self.point, self.seen[0], equal_nan=True):
-            best, value = self._completed(aim, group.constraints, free, self.seen[0], self._context)
+        best, value = self._completed(aim, group.constraints, free, self._point, self._context)
+        if value == np.inf and not np.array_equal(self._point, self._seen[0], equal_nan=True):
+            best, value = self._completed(
+                aim, group.constraints, free, self._seen[0], self._context
+            )
         matters = aim.support or value == np.inf
         if value > -np.inf and matters and not all(one.unique for one in sets):
             context = self._context if value == np.inf else hurried
@@ -140,7 +155,7 @@ class Response:
             elif found.stopped and value == np.inf:
                 raise SolverError(f"the search for the best optimal reply stopped: {found.stopped}")
             self.unfinished += [first] * bool(found.stopped)
-        self.point[group.variables] = best[group.variables]
+        self._point[group.variables] = best[group.variables]
         if value == -np.inf:
             self.endless.append(first)
             self.failures[first] = "the leader's objective is unbounded over the optimal replies"
@@ -214,7 +229,7 @@ class Response:
         """The least aim over the optimal replies. If the one found is only all but optimal, it
         comes back as stopped.
         """
-        algebra, point = aim.algebra, self.point.copy()
+        algebra, point = aim.algebra, self._point.copy()
         fixed = {j: algebra.constant(point[j]) for one in sets if one.unique for j in one.variables}
         aim, *bodies = algebra.substituted([aim, *(one.body for one in constraints)], fixed)
         constraints = [
@@ -277,11 +292,11 @@ class Response:
                     self.failures[min(harm.support)] = f"an optimal reply violates '{side.name}'"
         for group in self._groups(leader.objective.part(replies), []):
             if (worst := self._worst(self._levels.algebra.sum(group.aims))) is not None:
-                self.point[group.variables] = worst[group.variables]
+                self._point[group.variables] = worst[group.variables]
         if self._free and not self.failures:
             free = sorted(self._free)
-            self.point, value = self._completed(
-                leader.objective, guarded, free, self.point, self._context
+            self._point, value = self._completed(
+                leader.objective, guarded, free, self._point, self._context
             )
             if not np.isfinite(value):
                 self.endless += free[: value < 0]
@@ -292,7 +307,7 @@ class Response:
         sets = self._sets_in(harm.support)
         if any(not self.failures.keys().isdisjoint(one.variables) for one in sets):
             return None
-        worst = self.point.copy()
+        worst = self._point.copy()
         if not all(one.unique for one in sets):
             found = self._search(-harm, [], sets, [], self._context)
             if found.unbounded:
@@ -303,5 +318,5 @@ class Response:
             if found.values is not None:
                 given, other = (harm.algebra.at([harm], one)[0][0] for one in (worst, found.values))
                 worst = worst if given >= other and self._optimal(worst, sets) else found.values
-        self.seen += [worst] * bool(sets)
+        self._seen += [worst] * bool(sets)
         return worst

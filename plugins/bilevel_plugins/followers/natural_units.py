@@ -10,6 +10,7 @@ from bilevel_core.plugin import (
     Reduction,
     Reformulation,
     Solution,
+    curved_followers,
     in_units,
     natural_units,
 )
@@ -29,11 +30,13 @@ class NaturalUnits(Reformulation):
     summary = "rescales variables whose natural units are far apart"
     treats = "units"
     order = Place.FOLLOWERS + 5
+    handles = frozenset({"pessimistic", "nonlinear"})
     implied = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if why_no_kkt(problem) is not None:
-            return "it serves convex continuous followers only"
+        nonlinear = problem.functions is not None or curved_followers(problem).any()
+        if not nonlinear and (problem.semantics == "pessimistic" or why_no_kkt(problem)):
+            return "it serves an optimist's convex continuous followers, and nonlinear problems"
         if _units(problem) is None:
             return "the variables' units are close enough as they are"
         return None

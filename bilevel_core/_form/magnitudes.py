@@ -1,4 +1,4 @@
-"""Units for the columns of a nonlinear program.
+"""Units for the columns of a nonlinear program or problem.
 
 A solver's tolerance on a nonlinear row is absolute, and so is lost on terms of many millions. And
 beside such terms it takes a small coefficient for 0, which ends in wrong proofs.
@@ -9,15 +9,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, greatest
+from bilevel_core._form.functions import Functions
+from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Program
 from bilevel_core._form.terms import Terms
-from bilevel_core._solving.doubts import greatest
 
 _ORDINARY = 32.0
 """Numbers from its inverse up to this keep their unit."""
 _WEIGHT_OF_EXTENT, _WEIGHT_OF_ONE, _WEIGHT_OF_LAW = 0.3, 0.02, 10.0
 """Beside that of a coefficient: what a bound suggests, the model's own unit, and a power's unit."""
+_TINY = 2.0**-8
+"""A size that only coefficients suggest counts below this."""
 _REWEIGHTINGS = 3
 
 
@@ -31,8 +34,11 @@ def units_of(program: Program) -> tuple[Floats, Program]:
     unknown = ~program.integer & (extent > _ORDINARY)
     unknown &= (typical < 1 / _ORDINARY) | (typical == least)
     if unknown.any():
-        guessed = np.clip(_balanced(program, _unit(sizes), unknown, extent), least, extent)
-        sizes = np.where(unknown, guessed, sizes)
+        rows = Terms.linear(program.matrix) + _sides(program.row_lower, program.row_upper)
+        cost = Terms.linear(program.cost[None]) + (program.objective_products or Terms.of(1))
+        lines = Terms.stack([rows + (program.row_products or Terms.of(rows.count)), cost])
+        guessed = _balanced(lines, program.functions, _unit(sizes), unknown, extent)
+        sizes = np.where(unknown, np.clip(guessed, least, extent), sizes)
     units, functions = _unit(sizes), program.functions
     if functions is not None:
         divisors = np.ones(len(units))
@@ -59,22 +65,48 @@ def units_of(program: Program) -> tuple[Floats, Program]:
     )
 
 
-def _balanced(program: Program, units: Floats, unknown: Bools, extent: Floats) -> Floats:
+def small_units(problem: Problem) -> Floats | None:
+    """For the variables that their bounds or coefficients show to be small, or None if none is.
+
+    Tolerances are relative to coefficients, which are huge for the powers of such a variable.
+    """
+    columns, rows, functions = problem.columns, problem.rows, problem.functions
+    extent = np.maximum(np.abs(columns.lower), np.abs(columns.upper))
+    movable = ~columns.integer & ~problem.computed & (extent > 0)
+    movable[rows.dual[rows.dual != NONE]] = False
+    sizes = np.where(movable & (extent < 1 / _ORDINARY), extent, 1.0)
+    aims = Terms.stack([problem.objective, problem.followers.objective])
+    lines = Terms.stack(
+        [rows.terms + _sides(rows.lower, rows.upper), aims.where(aims.first != NONE)]
+    )
+    entries = np.abs(np.append(lines.value, functions.arguments.value if functions else []))
+    if entries.max(initial=0) > entries.min(initial=np.inf) / _TINY:
+        guessed = _balanced(lines, functions, sizes, movable & (sizes == 1), extent)
+        least = np.abs(np.clip(0.0, columns.lower, columns.upper))
+        sizes = np.where(
+            movable & (np.maximum(guessed, least) < _TINY), np.maximum(guessed, least), sizes
+        )
+    return _unit(sizes) if (sizes < 1).any() else None
+
+
+def _sides(lower: Floats, upper: Floats) -> Terms:
+    return Terms.constants(np.abs(np.nan_to_num([lower, upper], posinf=0, neginf=0)).max(axis=0))
+
+
+def _balanced(
+    lines: Terms, functions: Functions | None, units: Floats, unknown: Bools, extent: Floats
+) -> Floats:
     """Sizes of the `unknown` columns at which the terms of each expression are most alike.
 
     A robust fit of  log |a| + Σ_j log u_j = r_i  over the terms, with a free r_i by expression.
     """
     from scipy.sparse.linalg import lsqr
 
-    count, functions, unknown = len(units), program.functions, unknown.copy()
-    sides = np.nan_to_num([program.row_lower, program.row_upper], posinf=0, neginf=0)
-    rows = Terms.linear(program.matrix) + Terms.constants(np.abs(sides).max(axis=0))
-    cost = Terms.linear(program.cost[None]) + (program.objective_products or Terms.of(1))
-    parts = [rows + (program.row_products or Terms.of(rows.count)), cost]
-    lines = Terms.stack(parts + ([functions.arguments] if functions else []))
+    count, unknown = len(units), unknown.copy()
+    lines = Terms.stack([lines, functions.arguments]) if functions else lines
     width = count + lines.count
 
-    def each(places: np.ndarray, weights: Floats | float = 1.0) -> sparse.csr_array:
+    def each(places: Ints, weights: Floats | float = 1.0) -> sparse.csr_array:
         values = np.where(places == NONE, 0.0, weights)
         return sparse.csr_array(
             (values, (np.arange(len(places)), places % width)), (len(places), width)
