@@ -32,6 +32,10 @@ def curved_followers(problem: Problem) -> Bools:
     return curved[:-1]
 
 
+def is_nonlinear(problem: Problem) -> bool:
+    return problem.functions is not None or bool(curved_followers(problem).any())
+
+
 def has_curved_replies(problem: Problem) -> bool:
     """Whether a follower is curved, or the leader takes a function of a reply."""
     moved = problem.depending_on(problem.columns.followed)

@@ -19,8 +19,8 @@ _ORDINARY = 32.0
 """Numbers from its inverse up to this keep their unit."""
 _WEIGHT_OF_EXTENT, _WEIGHT_OF_ONE, _WEIGHT_OF_LAW = 0.3, 0.02, 10.0
 """Beside that of a coefficient: what a bound suggests, the model's own unit, and a power's unit."""
-_TINY = 2.0**-8
-"""A size that only coefficients suggest counts below this."""
+_FAR = 256.0
+"""A size that only coefficients suggest counts beyond this, or below its inverse."""
 _REWEIGHTINGS = 3
 
 
@@ -65,28 +65,26 @@ def units_of(program: Program) -> tuple[Floats, Program]:
     )
 
 
-def small_units(problem: Problem) -> Floats | None:
-    """For the variables that their bounds or coefficients show to be small, or None if none is.
+def typical_units(problem: Problem, largest: float = np.inf) -> Floats | None:
+    """From the variables' bounds and coefficients, or None if all are of an ordinary size.
 
-    Tolerances are relative to coefficients, which are huge for the powers of such a variable.
+    Tolerances are relative to coefficients, and those of a variable's powers differ by its unit.
     """
     columns, rows, functions = problem.columns, problem.rows, problem.functions
     extent = np.maximum(np.abs(columns.lower), np.abs(columns.upper))
     movable = ~columns.integer & ~problem.computed & (extent > 0)
     movable[rows.dual[rows.dual != NONE]] = False
-    sizes = np.where(movable & (extent < 1 / _ORDINARY), extent, 1.0)
+    sizes = np.where(movable & (extent < 1 / 3), extent, 1.0)
     aims = Terms.stack([problem.objective, problem.followers.objective])
-    lines = Terms.stack(
-        [rows.terms + _sides(rows.lower, rows.upper), aims.where(aims.first != NONE)]
-    )
+    lines = rows.terms + _sides(rows.lower, rows.upper)
+    lines = Terms.stack([lines, aims.where(aims.first != NONE)])
     entries = np.abs(np.append(lines.value, functions.arguments.value if functions else []))
-    if entries.max(initial=0) > entries.min(initial=np.inf) / _TINY:
+    if entries.max(initial=0) > _FAR * entries.min(initial=np.inf):
         guessed = _balanced(lines, functions, sizes, movable & (sizes == 1), extent)
-        least = np.abs(np.clip(0.0, columns.lower, columns.upper))
-        sizes = np.where(
-            movable & (np.maximum(guessed, least) < _TINY), np.maximum(guessed, least), sizes
-        )
-    return _unit(sizes) if (sizes < 1).any() else None
+        guessed = np.clip(guessed, np.abs(np.clip(0.0, columns.lower, columns.upper)), extent)
+        sizes = np.where(movable & ((guessed < 1 / _FAR) | (guessed > _FAR)), guessed, sizes)
+    units = np.exp2(np.round(np.log2(np.minimum(sizes, largest))))
+    return units if (units != 1).any() else None
 
 
 def _sides(lower: Floats, upper: Floats) -> Terms:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core._form.arrays import NONE, Floats
-from bilevel_core._form.curvature import curved_followers
-from bilevel_core._form.magnitudes import small_units
+from bilevel_core._form.curvature import is_nonlinear
+from bilevel_core._form.magnitudes import typical_units
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 
@@ -19,12 +19,12 @@ def natural_units(problem: Problem) -> Floats | None:
 
     They minimise  Σ_ij (log |a_ij| + log u_j - r_i)²  over the rows and the objectives, whose
     own scales r_i are free, and are the minimisers nearest to the model's own units. A nonlinear
-    problem has only its small variables rescaled here, since each of its programs gets units too.
+    problem has its `typical_units`.
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    if problem.functions is not None or curved_followers(problem).any():
-        return small_units(problem)
+    if is_nonlinear(problem):
+        return typical_units(problem)
     count, rows = len(problem.columns), problem.rows
     kept = problem.columns.integer.copy()
     kept[rows.dual[rows.dual != NONE]] = True

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilevel_core._form.arrays import Bools
-from bilevel_core._form.curvature import curved_followers
+from bilevel_core._form.curvature import is_nonlinear
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.propagation import level_bounds
 from bilevel_core._form.terms import Terms
@@ -32,7 +32,7 @@ def what_would_help(problem: Problem, verdict: Verdict, options: Options) -> str
     if problem.uncertainty is not None and verdict.gap > _SMALL_GAP:
         if problem.scenarios is None:
             remedies.append(f"draw fewer than {options.samples:,} samples")
-        elif len(problem.scenarios) >= _MANY_SCENARIOS or problem.followers.recourse.any():
+        elif len(problem.scenarios) >= (3 if problem.followers.recourse.any() else _MANY_SCENARIOS):
             remedies.append(f"use fewer than {len(problem.scenarios):,} scenarios")
     if verdict.gap > _SMALL_GAP and (problem.decided & ~columns.integer).any():
         remedies.append("narrow the bounds on the leader's variables")
@@ -46,7 +46,7 @@ def what_would_help(problem: Problem, verdict: Verdict, options: Options) -> str
 
 def lacks_bounds(problem: Problem, verdict: Verdict) -> str | None:
     """A global search relaxes a curve between the bounds of its variables, so it needs them."""
-    if verdict.gap <= _SMALL_GAP or not (problem.functions or curved_followers(problem).any()):
+    if verdict.gap <= _SMALL_GAP or not is_nonlinear(problem):
         return None
     aims = Terms.stack([problem.rows.terms, problem.objective, problem.followers.objective])
     endless = in_curves([aims.products], problem.functions, len(problem.columns))

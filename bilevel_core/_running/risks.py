@@ -3,9 +3,11 @@
 import numpy as np
 
 from bilevel_core._form.arrays import NONE, Bools, Floats, greatest
-from bilevel_core._form.curvature import curved_followers
+from bilevel_core._form.curvature import is_nonlinear
+from bilevel_core._form.magnitudes import typical_units
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
+from bilevel_core._form.units import in_units
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.doubts import nearly_tied, spreads
 from bilevel_core._tolerances import DATA_ROUND_OFF, MOST_STEPS, NEAR_TIE, RARE, WIDE, WIDEST_COSTS
@@ -16,14 +18,14 @@ _LOOKED_AT = 20
 
 def beyond_precision(problem: Problem) -> str | None:
     """Why no floating-point solver's proof counts for this problem, or None if it does."""
+    if is_nonlinear(problem) and (units := typical_units(problem)) is not None:
+        problem = in_units(problem, units)
     costs = Terms.stack([problem.objective, problem.followers.objective])
-    costs = costs.where((costs.first != NONE) & (costs.factor == NONE))
-    group = 2 * costs.row
-    if problem.functions is not None or curved_followers(problem).any():
-        # Such a problem is solved in units in which its powers compare with each other.
-        costs = costs.where(~costs.touching(problem.computed))
-        group = 2 * costs.row + (costs.second != NONE)
-    if (spreads(group, costs.value, 2 * costs.count) > WIDEST_COSTS).any():
+    # The coefficient of a function says nothing about the size of its term.
+    costs = costs.where(
+        (costs.first != NONE) & (costs.factor == NONE) & ~costs.touching(problem.computed)
+    )
+    if (spreads(costs.row, costs.value, costs.count) > WIDEST_COSTS).any():
         return "an objective's coefficients span more than 12 orders of magnitude; rescale them"
     return None
 

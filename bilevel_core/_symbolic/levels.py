@@ -21,7 +21,8 @@ from bilevel_core._tolerances import LAST_PLACES
 class Constraint(NamedTuple):
     """`body <= 0`, or `body = 0` if `equal`. It holds only where the binary `switch` is 1.
 
-    It is a side of the problem's `row`, whose body it has times `sign`.
+    It is a side of the problem's `row`, whose body it has times `sign`. A `strict` one is a domain
+    that no point can be on the edge of.
     """
 
     body: Expression
@@ -30,6 +31,7 @@ class Constraint(NamedTuple):
     switch: int = NONE
     row: int = NONE
     sign: float = 1.0
+    strict: bool = False
 
 
 @dataclass(eq=False)
@@ -132,7 +134,9 @@ class Levels:
             if not self._values[column].is_defined:
                 domain[column] = Constraint(algebra.constant(1.0), name)
             elif (operation == "log" or exponent % 1) and not _is_nonnegative(argument):
-                domain[column] = Constraint(-argument, name)
+                domain[column] = Constraint(
+                    -argument, name, strict=operation == "log" or exponent < 0
+                )
             if domain:
                 self._domains[column] = domain
 

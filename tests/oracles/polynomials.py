@@ -1,4 +1,4 @@
-"""Random polynomial problems in x, y in [-1, 1] and a whole k, whose replies are listed by roots."""
+"""Random polynomial problems in x, y in [-1, 1] and a whole k, with replies listed by roots."""
 
 from dataclasses import dataclass
 

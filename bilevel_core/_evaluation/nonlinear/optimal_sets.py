@@ -19,6 +19,7 @@ from bilevel_core._symbolic.algebra import Expression
 from bilevel_core._symbolic.convexity import is_convex_in, is_convex_set
 from bilevel_core._symbolic.levels import Constraint, Level, Levels, symbolic_program
 from bilevel_core._tolerances import (
+    DATA_ROUND_OFF,
     LAST_PLACES,
     REPLY_GAP,
     ROUND_OFF,
@@ -26,6 +27,9 @@ from bilevel_core._tolerances import (
     TIE,
     VALUE_TIE,
 )
+
+_SHARE_OF_UNIT = 1 / 64
+"""Of the largest coefficient: what a gap is relative to where the terms are all near 0."""
 
 
 class OptimalSet:
@@ -126,13 +130,14 @@ class Curved(OptimalSet):
         if feasible:
             self.found = start
             # The gap is then relative to the size of the terms, even where they cancel.
-            program = replace(program, offset=self.size - self.value)
+            size = self.size - (1 - _SHARE_OF_UNIT) * abs(self._cost.unit)
+            program = replace(program, offset=size - self.value)
         late = context is not self._context and not context.remaining
         solution = (
             Solution(stopped="time limit") if late else context.solve(program, REPLY_GAP / 10)
         )
         if context is not self._context and solution.stopped not in (None, "interrupted"):
-            self.trusted = solution.objective >= self.size * (1 - REPLY_GAP)
+            self.trusted = solution.objective >= self.value + program.offset - REPLY_GAP * self.size
             if not self.trusted:
                 self._solve_globally(start, True, self._context)
             return
@@ -163,9 +168,17 @@ class Curved(OptimalSet):
         lagrangian = self._cost.algebra.sum(moved)
         relaxed = Level(level.name, level.variables, lagrangian, free)
         least = Curved(relaxed, self.found, self._context)
-        return not least.failure and (
-            self.value - least.value - lagrangian.constant <= SHADOW_PRICE / 100 * self.size
+        gain = self.value - least.value - lagrangian.constant
+        if least.failure or not gain <= SHADOW_PRICE / 100 * self.size:
+            return False
+        # The gain is of second order in a price's error, and the slope towards it of first.
+        point, step = dict(zip(self.variables, self.found, strict=True)), least.found - self.found
+        slopes = [[part.derivative(j) for j in self.variables] for part in moved]
+        values, sizes = np.array([lagrangian.algebra.at(some, point) for some in slopes]).T.sum(2)
+        slope, size = np.nan_to_num([values * step, sizes * np.abs(step)], posinf=0, neginf=0).sum(
+            1
         )
+        return bool(-slope <= SHADOW_PRICE * size + DATA_ROUND_OFF * self.size)
 
 
 def _inside(program: Program, count: int) -> Floats:

@@ -9,7 +9,7 @@ from bilevel_core._evaluation.feasibility import rows_hold, tidied
 from bilevel_core._evaluation.nonlinear.optimal_sets import Curved, OptimalSet, plain_sets
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.curvature import curved_followers
-from bilevel_core._form.magnitudes import small_units
+from bilevel_core._form.magnitudes import typical_units
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._form.units import in_units
@@ -47,7 +47,7 @@ class Response:
 
     def __init__(self, problem: Problem, values: Floats, context: Context) -> None:
         self._units = np.ones(len(values))
-        if (units := small_units(problem)) is not None:
+        if (units := typical_units(problem, largest=1.0)) is not None:
             self._units, problem, values = units, in_units(problem, units), values / units
         self._problem, self._context, followed = problem, context, problem.columns.followed
         known = problem.filled(np.where(followed, np.nan, values))

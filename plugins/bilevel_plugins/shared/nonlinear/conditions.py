@@ -250,7 +250,8 @@ class Conditions:
 
 
 def _is_slack(row: Constraint) -> bool:
-    return not row.equal and row.body.range[1] < -tolerances.LP_MARGIN * abs(row.body.constant)
+    room = tolerances.LP_MARGIN * abs(row.body.constant)
+    return row.strict or (not row.equal and row.body.range[1] < -room)
 
 
 def _flattened(cost: Expression) -> Expression:
