@@ -40,7 +40,11 @@ class Alternatives:
         self._cost, *self._bodies = algebra.substituted(bodies, self._to_copies)
 
     def with_reply(self, point: Point, reply: Floats) -> dict[int, float]:
-        return {**point, **{copy: float(reply[j]) for j, copy in self._copy.items()}}
+        """A point at a pole of the cost moves a little towards the reply."""
+        both = {**point, **{copy: float(reply[j]) for j, copy in self._copy.items()}}
+        if not np.isfinite(self.algebra.at([self.cost], point)[0][0]):
+            both |= {j: point[j] + tolerances.ACTIVE * (reply[j] - point[j]) for j in self.own}
+        return both
 
     def advantage(self, point: Point) -> float:
         """How much less the copy costs, relative to the terms of the costs."""
@@ -65,7 +69,7 @@ class Alternatives:
 
     def _value_cut(self, point: Point, follows: bool) -> Cut:
         rule, limits = self._rule(point, [], shifted=False, follows=follows)
-        return cut_from(point, self.cost - self.algebra.substituted([self.cost], rule)[0], limits)
+        return cut_from(point, -self.algebra.substituted([self.cost], rule)[0], limits, self.cost)
 
     def tie_rules(self, point: Point) -> Iterator[Rule]:
         """Alternatives that cost no more than y. No number shows two costs to be exactly equal, so
@@ -162,11 +166,18 @@ class Alternatives:
         return {**point, **dict(zip(copies, found.tolist(), strict=False))}
 
 
-def cut_from(point: Point, claim: Expression, limits: list[tuple[Expression, int | None]]) -> Cut:
-    """claim <= 0,  or one of the limits is exceeded."""
+def cut_from(
+    point: Point,
+    claim: Expression,
+    limits: list[tuple[Expression, int | None]],
+    defined: Expression | float = 0.0,
+) -> Cut:
+    """claim + defined <= 0,  or one of the limits is exceeded. The functions in `defined` have a
+    value at every feasible point.
+    """
     cut, algebra = Cut(point), claim.algebra
     claim, *excesses = algebra.substituted([claim, *(body for body, _ in limits)], {}, cut.guard)
     for excess, (_, source) in zip(excesses, limits, strict=True):
         cut.add_escape(excess, source)
-    cut.add(claim)
+    cut.add(claim + defined)
     return cut

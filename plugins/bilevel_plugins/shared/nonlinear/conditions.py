@@ -48,6 +48,7 @@ class Conditions:
         self.pairs: list[tuple[int, int]] = []
         self._name, self._slacks = level.name, dict[int, int]()
         self._own = own = frozenset(j for j in level.variables if not self._algebra.integer[j])
+        self._signs = dict(_signs_by(level.constraints))
         self._norms: dict[int, dict[int, Expression]] = {}
         priced = {
             row.row: int(problem.rows.dual[row.row])
@@ -105,14 +106,16 @@ class Conditions:
         pulls: dict[int, list[Expression]] = {j: [] for j in clearing}
         for k, gradient in enumerate(gradients):
             for j, slope in gradient.items():
-                powers = (algebra.atom(*power) for power in clearing[j].items())
-                factor = math.prod(powers, start=algebra.constant(1.0))
+                for atom, power in clearing[j].items():
+                    sign = self._signs.get(atom, 1.0) if power % 2 == 1 else 1.0
+                    slope *= algebra.atom(atom, power) * sign
                 if k in bounds and clearing[j]:
-                    end = algebra.constant(-bounds[k].constant / slope.constant)
-                    (factor,) = algebra.substituted([factor], {j: end})
-                    if factor.support or not factor.constant > tolerances.FEASIBILITY:
-                        factor, true = algebra.constant(1.0), true and not end.terms
-                pulls[j].append(weights[k] * (slope * factor))
+                    rate = gradient[j].constant
+                    end = algebra.constant(-bounds[k].constant / rate)
+                    (slope,) = algebra.substituted([slope], {j: end})
+                    if slope.support or not slope.constant / rate > tolerances.FEASIBILITY:
+                        slope, true = gradient[j], true and not end.terms
+                pulls[j].append(weights[k] * slope)
         for j, pull in pulls.items():
             exempt = [self._unless_zero(atom) for atom, power in clearing[j].items() if power % 1]
             self._require(algebra.sum(pull + exempt), "stationarity", equal=True)
@@ -193,9 +196,9 @@ class Conditions:
             low, high = self._algebra.ranges[atom]
             if exponent < 0 and low <= 0 <= high:
                 powers[atom] = max(powers.get(atom, 0.0), -exponent)
-        ranges = self._algebra.ranges
-        # An even power keeps the signs of the bounds' multipliers.
-        return {a: p + (p % 2 == 1 and ranges[a][0] < 0) for a, p in powers.items()}
+        # The factor must keep the signs of the bounds' multipliers.
+        free = {a for a in powers if self._algebra.ranges[a][0] < 0 and a not in self._signs}
+        return {a: p + (p % 2 == 1 and a in free) for a, p in powers.items()}
 
     def _multipliers(self, curved: set[int], limits: dict[int, float]) -> list[Expression]:
         """That of the objective, then those of the rows."""
@@ -252,6 +255,15 @@ class Conditions:
 def _is_slack(row: Constraint) -> bool:
     room = tolerances.LP_MARGIN * abs(row.body.constant)
     return row.strict or (not row.equal and row.body.range[1] < -room)
+
+
+def _signs_by(rows: list[Constraint]) -> Iterator[tuple[int, float]]:
+    """The atoms that a logarithm's domain keeps to one side of 0."""
+    for body in (row.body for row in rows if row.strict):
+        whole = body.algebra.bracketed(body) if len(body.terms) > 1 else body
+        for monomial, value in whole.terms.items():
+            if len(monomial) == 1 and monomial[0][1] == 1:
+                yield monomial[0][0], -math.copysign(1.0, value)
 
 
 def _flattened(cost: Expression) -> Expression:
