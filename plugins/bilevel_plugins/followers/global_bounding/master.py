@@ -1,5 +1,6 @@
 """The single-level relaxation of a bilevel problem, and the cuts that it has so far."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from bilevel_plugins.shared.nonlinear.relaxation import Relaxation
 
 Constraint = symbolic.Constraint
 Expression = symbolic.Expression
+
+_ROOM = 0.01
 
 
 class Master(Relaxation):
@@ -72,6 +75,19 @@ class Master(Relaxation):
         found, point = self._solved(self.objective + shift, rows, context, gap)
         bound = min(cutoff, found.bound - shift)
         return replace(found, objective=found.objective - shift, bound=bound), point
+
+    def narrow(self, context: Context) -> None:
+        """Bounds the factors in the objective by the conditions: an unbounded one stalls SCIP."""
+        algebra, aim = self._algebra, self._levels.leader.objective
+        products = Expression(algebra, {own: 1.0 for own in aim.terms if len(own) > 1})
+        for j, side in itertools.product(sorted(products.support), (0, 1)):
+            ends, sign = list(algebra.ranges[j]), 1.0 - 2.0 * side
+            if np.isinf(ends[side]):
+                found, _ = self.least(algebra.atom(j) * sign, {}, context)
+                if not np.isfinite(found.bound):
+                    return
+                ends[side] = sign * (found.bound - _ROOM * (1 + abs(found.bound)))
+                algebra.ranges[j] = ends[0], ends[1]
 
     def least(self, aim: Expression, box: Box, context: Context) -> tuple[Solution, Point]:
         """Roughly, over the relaxation's points in a box."""

@@ -164,6 +164,7 @@ class Search:
         if first:
             replied = seen and not np.isnan(seen[0][self._problem.columns.followed]).any()
             master.add_conditions(context, seen[0] if replied else None)
+            master.narrow(context.aside(seconds))
         elif found.stopped == "time limit":
             raise Stopped(found.stopped)
         elif found.stopped or found.unbounded:
