@@ -1,6 +1,7 @@
 """The best decision so far, as the check values it."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -123,7 +124,10 @@ class Incumbent:
     def _try(self, values: Floats) -> None:
         if (key := values[self.linking].tobytes()) not in self._tried:
             self._tried.add(key)
-            self._offer(responses(self._problem, values, self._context, 0.0)[0])
+            deadline = min(self._context.deadline, time.monotonic() + 0.5 + 4 * self.seconds)
+            hurried = replace(self._context, deadline=deadline)
+            if (found := responses(self._problem, values, hurried, 0.0)[0]).values is not None:
+                self._offer(found)
 
     def _offer(self, found: Solution) -> None:
         if found.unbounded or (found.values is not None and found.objective < self.best.objective):
