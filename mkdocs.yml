@@ -15,6 +15,7 @@ nav:
   - tutorial.md
   - Guide:
       - modelling.md
+      - nonlinear.md
       - random-data.md
       - risk.md
       - semantics.md
@@ -43,6 +44,7 @@ nav:
       - methods/value-function.md
       - methods/branch-and-cut.md
       - methods/decision-search.md
+      - methods/global-bounding.md
       - methods/monotone.md
       - methods/scenario-search.md
       - methods/scenario-milp.md

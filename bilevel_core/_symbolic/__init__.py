@@ -13,7 +13,14 @@ from bilevel_core._symbolic.convexity import (
     is_convex_in,
     is_convex_set,
 )
-from bilevel_core._symbolic.levels import Constraint, Level, Levels, single_level, symbolic_program
+from bilevel_core._symbolic.levels import (
+    Constraint,
+    Level,
+    Levels,
+    joined,
+    single_level,
+    symbolic_program,
+)
 
 __all__ = [
     "Algebra",
@@ -26,6 +33,7 @@ __all__ = [
     "is_affine_in",
     "is_convex_in",
     "is_convex_set",
+    "joined",
     "level_bounds",
     "single_level",
     "symbolic_program",

@@ -43,6 +43,39 @@ class Level:
     objective: Expression
     constraints: list[Constraint] = field(default_factory=list)
 
+    def parts(self) -> list["Level"]:
+        """Problems that share no variable, row or term. Rows without a variable go to the first."""
+        algebra = self.objective.algebra
+        terms = [Expression(algebra, dict([term])) for term in self.objective.terms.items()]
+        own, bodies = frozenset(self.variables), [one.body for one in self.constraints]
+        groups = joined(own, (one.support & own for one in (*terms, *bodies)))
+        place = {j: k for k, group in enumerate(groups) for j in group}
+        costs: list[list[Expression]] = [[] for _ in groups]
+        rows: list[list[Constraint]] = [[] for _ in groups]
+        if len(groups) < 2:
+            return [self]
+        for term in terms:
+            costs[place.get(min(term.support & own, default=NONE), 0)].append(term)
+        for one in self.constraints:
+            rows[place.get(min(one.body.support & own, default=NONE), 0)].append(one)
+        return [
+            Level(self.name, group, algebra.sum(cost), some)
+            for group, cost, some in zip(groups, costs, rows, strict=True)
+        ]
+
+
+def joined(variables: Iterable[int], links: Iterable[Iterable[int]]) -> list[list[int]]:
+    """The variables in groups, so that those of each link are in one."""
+    group_of = {j: [j] for j in sorted(variables)}
+    for link in links:
+        *smaller, largest = sorted(
+            {id(group_of[j]): group_of[j] for j in link}.values(), key=len
+        ) or [[]]
+        for group in smaller:
+            largest += group
+            group_of.update(dict.fromkeys(group, largest))
+    return [sorted(group) for group in {id(group): group for group in group_of.values()}.values()]
+
 
 class Levels:
     """A problem without random data. Columns that are not NaN in `known` become constants.

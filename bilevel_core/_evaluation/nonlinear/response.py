@@ -1,5 +1,6 @@
 """The followers' replies to a decision under the semantics, with nonlinear terms at any level."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from bilevel_core._planning.context import Context
 from bilevel_core._solving.polishing import polished
 from bilevel_core._solving.programs import continuous_piece
 from bilevel_core._symbolic.algebra import Expression
-from bilevel_core._symbolic.levels import Constraint, Levels, symbolic_program
+from bilevel_core._symbolic.levels import Constraint, Levels, joined, symbolic_program
 from bilevel_core._tolerances import REPLY_GAP, SAME_LOSS, VALUE_TIE, ZERO
 
 _CLOSENESS = (10 * VALUE_TIE, VALUE_TIE / 100)
@@ -59,7 +60,9 @@ class Response:
         self.endless: list[int] = []
         self.gap, self._challenge = 0.0, context.aside(_SECONDS_TO_CHALLENGE)
         curved, self._set_of = curved_followers(problem), dict[int, OptimalSet]()
-        sets: list[OptimalSet] = [self._curved(int(k), known) for k in np.flatnonzero(curved)]
+        sets: list[OptimalSet] = [
+            part for k in np.flatnonzero(curved) for part in self._curved(int(k), known)
+        ]
         if not curved.all():
             sets += plain_sets(problem, ~curved, levels, known, context)
         self._seen = [values.copy()]
@@ -73,20 +76,21 @@ class Response:
             self._point[one.variables] = given if optimal else one.found
             self._seen[0][one.variables] = one.found
 
-    def _curved(self, index: int, known: Floats) -> Curved:
+    def _curved(self, index: int, known: Floats) -> Iterator[Curved]:
+        """One for each independent part of the follower, unless it has shadow prices."""
         problem, level = self._problem, self._levels.followers[index]
-        declared = problem.followers.names[index] in problem.convex
-        challenge = self._challenge if declared else None
-        found = Curved(level, self._point[level.variables], self._context, challenge)
-        self.gap, assumed = max(self.gap, found.gap), self._context._record.assumptions
-        if found.trusted and _DECLARED not in assumed:
-            assumed.append(_DECLARED)
+        challenge = self._challenge if problem.followers.names[index] in problem.convex else None
         rows = np.flatnonzero((problem.rows.owner == index) & (problem.rows.dual != NONE))
         prices = known[problem.rows.dual[rows]] * problem.followers.sign[index]
         stated = dict(zip(rows.tolist(), prices.tolist(), strict=True))
-        if stated and not found.failure and not found.has_prices(level, stated):
-            found.failure = f"the shadow prices of '{level.name}' are not optimal"
-        return found
+        for part in [level] if stated else level.parts():
+            found = Curved(part, self._point[part.variables], self._context, challenge)
+            self.gap, assumed = max(self.gap, found.gap), self._context._record.assumptions
+            if found.trusted and _DECLARED not in assumed:
+                assumed.append(_DECLARED)
+            if stated and not found.failure and not found.has_prices(level, stated):
+                found.failure = f"the shadow prices of '{level.name}' are not optimal"
+            yield found
 
     def settle(self, seconds: float) -> None:
         """An optimist's valid reply is challenged for `seconds`. Raises SolverError."""
@@ -112,19 +116,15 @@ class Response:
         algebra = objective.algebra
         terms = [Expression(algebra, dict([term])) for term in objective.terms.items()]
         held = [one.body.support | {one.switch} - {NONE} for one in constraints]
-        group_of = {j: _Group([j]) for j in (*self._free, *self._set_of)}
         owned = (one.variables for one in dict.fromkeys(self._set_of.values()))
-        for together in (*owned, *held, *(term.support for term in terms)):
-            joined = sorted({group_of[j] for j in together}, key=lambda one: len(one.variables))
-            for other in joined[:-1]:
-                joined[-1].variables += other.variables
-                group_of.update(dict.fromkeys(other.variables, joined[-1]))
+        links = (*owned, *held, *(term.support for term in terms))
+        groups = [_Group(some) for some in joined([*self._free, *self._set_of], links)]
+        group_of = {j: group for group in groups for j in group.variables}
         for term in (term for term in terms if term.support):
             group_of[min(term.support)].aims.append(term)
         for constraint, variables in zip(constraints, held, strict=True):
             if variables:
                 group_of[min(variables)].constraints.append(constraint)
-        groups = dict.fromkeys(group_of.values())
         return [one for one in groups if self.failures.keys().isdisjoint(one.variables)]
 
     def _sets_in(self, variables: list[int] | frozenset[int]) -> list[OptimalSet]:

@@ -34,7 +34,7 @@ class Master(Relaxation):
 
     def _guard(self) -> None:
         algebra, leader = self._algebra, self._levels.leader
-        owns = [frozenset(level.variables) for level in self._levels.followers]
+        owns = [frozenset(part.variables) for one in self._levels.followers for part in one.parts()]
         replies = frozenset().union(*owns)
         parts = [self.objective.part(own) for own in owns]
         if sum(len(part.terms) for part in parts) > len(self.objective.part(replies).terms):

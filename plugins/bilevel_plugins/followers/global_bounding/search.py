@@ -43,7 +43,11 @@ class Search:
     def __init__(self, problem: Problem, context: Context) -> None:
         self._problem, self._context, levels = problem, context, levels_of(problem)
         self._algebra, self._master = levels.algebra, Master(problem, levels)
-        self._followers = [Alternatives(level, problem.columns) for level in levels.followers]
+        self._followers = [
+            Alternatives(part, problem.columns)
+            for level in levels.followers
+            for part in level.parts()
+        ]
         self._incumbent = Incumbent(problem, levels, context)
         self._bound, self._excluded = -np.inf, np.inf
         self._nodes = self._rounds = self._slow = 0

@@ -18,11 +18,9 @@ def identities(
     bodies: list[Expression], weights: list[Expression], own: frozenset[int]
 ) -> list[Expression]:
     """`bodies` and their multipliers start with the objective's."""
-    algebra, group_of = bodies[0].algebra, {j: frozenset([j]) for j in own}
-    for body in bodies[1:]:
-        joined = frozenset().union(*{group_of[j] for j in body.support & own})
-        group_of.update(dict.fromkeys(joined, joined))
-    parts: dict[frozenset[int], list[Expression]] = {group: [] for group in group_of.values()}
+    algebra, groups = bodies[0].algebra, symbolic.joined(own, (g.support & own for g in bodies[1:]))
+    group_of = {j: k for k, group in enumerate(groups) for j in group}
+    parts: list[list[Expression]] = [[] for _ in groups]
     for k, (body, weight) in enumerate(zip(bodies, weights, strict=True)):
         held = sorted(body.support & own)
         radial = [_times_variable(j, body.derivative(j)) for j in held]
@@ -31,7 +29,7 @@ def identities(
             held, radial = held[:1], [algebra.sum(radial) - body * degree]
         for j, term in zip(held, radial, strict=True):
             parts[group_of[j]].append(weight * term)
-    found = map(algebra.sum, parts.values())
+    found = map(algebra.sum, parts)
     return [identity for identity in found if not _has_pole(identity)]
 
 

@@ -54,6 +54,11 @@ class Relaxation:
     def _add_without_payments(self, identities: list[symbolic.Expression]) -> None:
         """Beside the stated forms, since either may have the tighter relaxation."""
         algebra, chosen = self._levels.algebra, frozenset(self._levels.leader.variables)
+        self.conditions += [
+            symbolic.Constraint(identity, "strong duality", equal=True)
+            for identity in identities
+            if identity.support and identity.is_polynomial(1)
+        ]
         for row in self.stated:
             if (body := without_payments(row.body, identities, chosen)) is not row.body:
                 self.conditions.append(row._replace(body=body))
