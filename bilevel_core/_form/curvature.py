@@ -32,14 +32,25 @@ def curved_followers(problem: Problem) -> Bools:
     return curved[:-1]
 
 
+def polished_followers(problem: Problem) -> Bools:
+    """The curved ones, and mixed-integer quadratic ones: no multipliers describe their replies."""
+    columns, products = problem.columns, problem.followers.objective.products
+    polished, mixed = curved_followers(problem), columns.followed & columns.integer
+    if len(products) and mixed.any():
+        sliding = columns.followed & ~columns.integer
+        squared = products.row[sliding[products.first] & sliding[products.second]]
+        polished[np.intersect1d(squared, columns.owner[mixed])] = True
+    return polished
+
+
 def is_nonlinear(problem: Problem) -> bool:
     return problem.functions is not None or bool(curved_followers(problem).any())
 
 
 def has_curved_replies(problem: Problem) -> bool:
-    """Whether a follower is curved, or the leader takes a function of a reply."""
+    """Whether a follower is polished, or the leader takes a function of a reply."""
     moved = problem.depending_on(problem.columns.followed)
-    return bool((moved & problem.computed).any() or curved_followers(problem).any())
+    return bool((moved & problem.computed).any() or polished_followers(problem).any())
 
 
 def without_functions(problem: Problem) -> Problem | None:

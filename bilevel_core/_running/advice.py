@@ -46,7 +46,7 @@ def what_would_help(problem: Problem, verdict: Verdict, options: Options) -> str
 
 def lacks_bounds(problem: Problem, verdict: Verdict) -> str | None:
     """A global search relaxes a curve between the bounds of its variables, so it needs them."""
-    if verdict.gap <= _SMALL_GAP or not is_nonlinear(problem):
+    if verdict.gap <= _SMALL_GAP / 20 or not is_nonlinear(problem):
         return None
     aims = Terms.stack([problem.rows.terms, problem.objective, problem.followers.objective])
     endless = in_curves([aims.products], problem.functions, len(problem.columns))

@@ -12,7 +12,7 @@ from bilevel_core._errors import InputError, NotApplicable, unknown_name
 from bilevel_core._evaluation.check import seconds_to_check
 from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
-from bilevel_core._form.curvature import curved_followers
+from bilevel_core._form.curvature import polished_followers
 from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem, alpha_of, criteria_of, with_reachable_levels
 from bilevel_core._form.program import Solution
@@ -168,7 +168,7 @@ def _run(
         details=details,
         assumptions=assumptions_of(found),
         second_opinion=second_opinion_on(found, inquiry.opinions),
-        follower_tolerance=tolerance if checked and curved_followers(problem).any() else None,
+        follower_tolerance=tolerance if checked and polished_followers(problem).any() else None,
     )
     if checked is None:
         return Run(result, None, chain)

@@ -62,7 +62,7 @@ def judge(
     reached = difference / max(abs(objective), floor)
     if reached <= gap or difference <= NO_GAP * (varying + near_zero):
         return Verdict("optimal", None, checked, bound, reached)
-    reason = "; ".join(why) or f"the checked objective is {reached:.2g} from the bound"
+    reason = "; ".join(why) or f"the checked objective is {reached:.2g} from the bound, relatively"
     return Verdict("feasible", reason, checked, bound, reached)
 
 

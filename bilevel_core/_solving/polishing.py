@@ -15,6 +15,7 @@ from bilevel_core._form.arrays import Bools, Floats
 from bilevel_core._form.program import Program
 from bilevel_core._solving.smooth import Smooth, Values
 from bilevel_core._tolerances import (
+    ACTIVE,
     DATA_ROUND_OFF,
     LAST_PLACES,
     RESIDUAL,
@@ -95,7 +96,9 @@ class _Model:
         self._smooth, self.values, slopes = smooth, values, smooth.slopes(values)
         self._gradient, lengths = slopes[0], np.linalg.norm(slopes[1:], axis=1)
         self._reach = 1 + np.abs(values.point[smooth.free])
-        usable, lengths = lengths > 0, np.where(lengths > 0, lengths, 1.0)
+        # An edge such as y² >= 0 touches 0 without a slope, and is no wall.
+        usable = lengths > np.where(smooth.edge, ACTIVE * smooth.scale, 0.0)
+        self._walls, lengths = smooth.imposed & usable, np.where(lengths > 0, lengths, 1.0)
         self._normals, self._room = slopes[1:] / lengths[:, None], -values.value[1:] / lengths
         self._kinks = smooth.kinks(values)
         fixed = smooth.equal | self._kinks
@@ -133,7 +136,7 @@ class _Model:
     def step(self) -> Values | None:
         """A better point, or for a short Newton step one that is no worse."""
         for direction, held, sure in self._directions():
-            rates = np.where(self._smooth.imposed & ~self._near, self._normals @ direction, 0.0)
+            rates = np.where(self._walls & ~self._near, self._normals @ direction, 0.0)
             length = min(1.0, (self._room[rates > 0] / rates[rates > 0]).min(initial=1.0))
             for _ in range(_MOST_CUTS):
                 if not (np.abs(length * direction) > DATA_ROUND_OFF * self._reach).any():

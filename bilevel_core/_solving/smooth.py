@@ -57,6 +57,7 @@ class Smooth:
         self.scale = terms.scale[1:]
         self.equal = np.pad(equal[origin], (0, edges.count))
         self.imposed = np.append(np.ones(len(origin), bool), bounding)
+        self.edge = np.arange(len(self.imposed)) >= len(origin)
         self._sharp = np.pad(sharp, (len(origin), 0))
         self._whole = _Slopes(terms, count)
         layers = functions.layers if functions else []

@@ -26,8 +26,11 @@ from bilevel_core._tolerances import (
     SHADOW_PRICE,
     TIE,
     VALUE_TIE,
+    WIDEST_COSTS,
 )
 
+_WIDEST_GAP = 1e-3
+"""Between a polished reply and the solver's bound, either way."""
 _SHARE_OF_UNIT = 1 / 64
 """Of the largest coefficient: what a gap is relative to where the terms are all near 0."""
 
@@ -79,6 +82,8 @@ class Curved(OptimalSet):
         self._program = symbolic_program(cost, self._rows, self.variables, hint)
         known = not np.isnan(hint).any()
         start = self._polish(hint if known else _inside(self._program, len(hint)))
+        if start is not None and self._runs_off(start.point):
+            start, hint = None, np.full(len(hint), np.nan)
         if start is None or not start.stationary or self._program.integer.any():
             self._solve_globally(start.point if start else hint, start is not None, context)
         elif is_convex_in(cost, own) and all(
@@ -132,10 +137,11 @@ class Curved(OptimalSet):
             # The gap is then relative to the size of the terms, even where they cancel.
             size = self.size - (1 - _SHARE_OF_UNIT) * abs(self._cost.unit)
             program = replace(program, offset=size - self.value)
+            if self.value - self._cost.range[0] <= REPLY_GAP / 10 * size:
+                return
         late = context is not self._context and not context.remaining
-        solution = (
-            Solution(stopped="time limit") if late else context.solve(program, REPLY_GAP / 10)
-        )
+        gap = 0.0 if program.integer[: len(start)].all() else REPLY_GAP / 10
+        solution = Solution(stopped="time limit") if late else context.solve(program, gap)
         if context is not self._context and solution.stopped not in (None, "interrupted"):
             self.trusted = solution.objective >= self.value + program.offset - REPLY_GAP * self.size
             if not self.trusted:
@@ -152,7 +158,29 @@ class Curved(OptimalSet):
         reply = better.point if (better := self._polish(reply)) else reply
         if not (feasible and self.value <= self._by_term(reply).sum()):
             self.found = reply
+        self._step_through_whole_numbers()
         self.gap = (self.value + program.offset - solution.bound) / self.size
+        if self._runs_off(self.found) or not abs(self.gap) <= _WIDEST_GAP:
+            raise SolverError(f"the follower '{self._name}' has no reply that is proven optimal")
+
+    def _runs_off(self, reply: Floats) -> bool:
+        ends = np.where(
+            reply > 0, self._program.upper[: len(reply)], self._program.lower[: len(reply)]
+        )
+        return bool((np.isinf(ends) & (np.abs(reply) > WIDEST_COSTS)).any())
+
+    def _step_through_whole_numbers(self) -> None:
+        """Around a flat optimum, many whole numbers are within a solver's tolerance of it."""
+        lower, upper = self._program.lower, self._program.upper
+        for j in np.flatnonzero(self._program.integer & (upper - lower > 1)):
+            for sign in (1.0, -1.0):
+                step = 1.0
+                while step >= 1 and self._context.remaining:
+                    before, other = self.found, self.found.copy()
+                    other[j] += sign * step
+                    if lower[j] <= other[j] <= upper[j] and not self._runs_off(before):
+                        self.nearest(other)
+                    step = step // 2 if self.found is before else 2 * step
 
     def has_prices(self, level: Level, prices: dict[int, float]) -> bool:
         """Whether these rates of its cost by row are multipliers: with the rows moved into the
@@ -179,6 +207,25 @@ class Curved(OptimalSet):
             1
         )
         return bool(-slope <= SHADOW_PRICE * size + DATA_ROUND_OFF * self.size)
+
+
+def straightened(level: Level) -> Level:
+    """A cost that rises or falls all along its one variable becomes that variable or its negative.
+
+    In floating point, a saturating one would tie with itself long before its bound.
+    """
+    algebra, (variable, *others) = level.objective.algebra, level.variables
+    slope = level.objective.derivative(variable)
+    if others or not slope.support:
+        return level
+    atoms = [j for j in algebra.atoms_in([slope, level.objective]) if j in algebra.definitions]
+    inner = [slope, *(algebra.definitions[j][1] for j in atoms)]
+    poles = (algebra.ranges[j] for one in inner for own in one.terms for j, e in own if e < 0)
+    kinked = any(algebra.definitions[j][0] == "abs" for j in atoms)
+    low, high = slope.range
+    if low < 0 < high or kinked or any(least <= 0 <= most for least, most in poles):
+        return level
+    return replace(level, objective=algebra.atom(variable) * (1.0 if low >= 0 else -1.0))
 
 
 def _inside(program: Program, count: int) -> Floats:

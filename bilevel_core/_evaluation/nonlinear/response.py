@@ -7,9 +7,14 @@ import numpy as np
 
 from bilevel_core._errors import SolverError
 from bilevel_core._evaluation.feasibility import rows_hold, tidied
-from bilevel_core._evaluation.nonlinear.optimal_sets import Curved, OptimalSet, plain_sets
+from bilevel_core._evaluation.nonlinear.optimal_sets import (
+    Curved,
+    OptimalSet,
+    plain_sets,
+    straightened,
+)
 from bilevel_core._form.arrays import NONE, Floats
-from bilevel_core._form.curvature import curved_followers
+from bilevel_core._form.curvature import polished_followers
 from bilevel_core._form.magnitudes import typical_units
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
@@ -59,7 +64,7 @@ class Response:
         self.unfinished: list[int] = []
         self.endless: list[int] = []
         self.gap, self._challenge = 0.0, context.aside(_SECONDS_TO_CHALLENGE)
-        curved, self._set_of = curved_followers(problem), dict[int, OptimalSet]()
+        curved, self._set_of = polished_followers(problem), dict[int, OptimalSet]()
         sets: list[OptimalSet] = [
             part for k in np.flatnonzero(curved) for part in self._curved(int(k), known)
         ]
@@ -83,7 +88,7 @@ class Response:
         rows = np.flatnonzero((problem.rows.owner == index) & (problem.rows.dual != NONE))
         prices = known[problem.rows.dual[rows]] * problem.followers.sign[index]
         stated = dict(zip(rows.tolist(), prices.tolist(), strict=True))
-        for part in [level] if stated else level.parts():
+        for part in [level] if stated else map(straightened, level.parts()):
             found = Curved(part, self._point[part.variables], self._context, challenge)
             self.gap, assumed = max(self.gap, found.gap), self._context._record.assumptions
             if found.trusted and _DECLARED not in assumed:

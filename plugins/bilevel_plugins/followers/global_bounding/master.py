@@ -77,9 +77,10 @@ class Master(Relaxation):
         return replace(found, objective=found.objective - shift, bound=bound), point
 
     def narrow(self, context: Context) -> None:
-        """Bounds the factors in the objective by the conditions: an unbounded one stalls SCIP."""
-        algebra, aim = self._algebra, self._levels.leader.objective
-        products = Expression(algebra, {own: 1.0 for own in aim.terms if len(own) > 1})
+        """Bounds the factors in the leader's terms by the conditions, or SCIP may stall."""
+        algebra, leader = self._algebra, self._levels.leader
+        aims = [leader.objective, *(row.body for row in leader.constraints)]
+        products = Expression(algebra, {own: 1.0 for a in aims for own in a.terms if len(own) > 1})
         for j, side in itertools.product(sorted(products.support), (0, 1)):
             ends, sign = list(algebra.ranges[j]), 1.0 - 2.0 * side
             if np.isinf(ends[side]):
