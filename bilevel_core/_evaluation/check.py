@@ -121,7 +121,8 @@ def _first_stage_settled(problem: Problem, values: Floats, context: Context) -> 
             raise (Endless if settled.endless else CheckFailed)(settled.failures[0])
         if settled.unfinished:
             context._record.remarks.append(
-                "the reply is optimal, but the time ran out before it was proven the leader's best"
+                "the reply is optimal, but time or precision ran out before it was proven the "
+                "leader's best"
             )
         values = np.where(columns.recourse, values, problem.filled(tidied(columns, settled.point)))
     _require(problem, ~columns_hold(columns, values) & ~columns.recourse)

@@ -13,6 +13,7 @@ from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, greatest
 from bilevel_core._form.functions import Functions
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Program
+from bilevel_core._form.propagation import level_bounds
 from bilevel_core._form.terms import Terms
 
 _ORDINARY = 32.0
@@ -21,7 +22,7 @@ _WEIGHT_OF_EXTENT, _WEIGHT_OF_ONE, _WEIGHT_OF_LAW = 0.3, 0.02, 10.0
 """Beside that of a coefficient: what a bound suggests, the model's own unit, and a power's unit."""
 _FAR = 256.0
 """A size that only coefficients suggest counts beyond this, or below its inverse."""
-_REWEIGHTINGS = 3
+_REWEIGHTINGS, _FIRST_TRUST = 3, 0.15
 
 
 def units_of(program: Program) -> tuple[Floats, Program]:
@@ -71,6 +72,8 @@ def typical_units(problem: Problem, largest: float = np.inf) -> Floats | None:
     Tolerances are relative to coefficients, and those of a variable's powers differ by its unit.
     """
     columns, rows, functions = problem.columns, problem.rows, problem.functions
+    if np.isinf([columns.lower, columns.upper])[:, ~problem.computed].any():
+        columns = level_bounds(problem)
     extent = np.maximum(np.abs(columns.lower), np.abs(columns.upper))
     movable = ~columns.integer & ~problem.computed & (extent > 0)
     movable[rows.dual[rows.dual != NONE]] = False
@@ -100,7 +103,7 @@ def _balanced(
     """
     from scipy.sparse.linalg import lsqr
 
-    count, unknown = len(units), unknown.copy()
+    count, stated, unknown = len(units), lines.count, unknown.copy()
     lines = Terms.stack([lines, functions.arguments]) if functions else lines
     width = count + lines.count
 
@@ -128,11 +131,17 @@ def _balanced(
     matrix, free = sparse.vstack(fits, "csc"), np.append(unknown, np.ones(lines.count, bool))
     logs = np.append(np.where(unknown, 0.0, np.log2(units)), np.zeros(lines.count))
     goal, matrix = np.concatenate(goals) - matrix @ logs, matrix[:, np.flatnonzero(free)]
-    trust = np.ones(len(goal))
+    trust, slack = np.ones(len(goal)), np.full(len(goal), 4.0)
+    slack[len(goal) - len(weights) :] *= weights
+    firm = np.isin(np.arange(len(goal)), len(lines) + np.arange(len(functions or ())))
+    # Bounds, also those written as rows, count at first only where nothing else speaks.
+    short = (np.bincount(lines.row)[lines.row] <= 3) & (lines.row < stated)
+    trust[: len(lines)][short & (lines.first == NONE)] = _FIRST_TRUST
+    trust[len(goal) - len(weights) :][bounded] = _FIRST_TRUST
     for _ in range(_REWEIGHTINGS):
         logs[free] = lsqr(sparse.diags_array(trust) @ matrix, trust * goal, atol=1e-4, btol=1e-4)[0]
-        # A term that is round-off beside the others must not drag them along.
-        trust[: len(lines)] = (1 + ((matrix @ logs[free] - goal)[: len(lines)] / 4) ** 2) ** -0.5
+        # Round-off beside other terms, or a bound that means "none", must not drag them along.
+        trust = np.where(firm, 1.0, (1 + ((matrix @ logs[free] - goal) / slack) ** 2) ** -0.5)
     return np.exp2(np.clip(logs[:count], -60, 60))
 
 

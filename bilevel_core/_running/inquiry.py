@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bilevel_core._errors import NotApplicable, SolverError
+from bilevel_core._form.curvature import is_nonlinear
 from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
@@ -230,13 +231,18 @@ class Inquiry:
         if (
             method == "auto"
             and first.chain.steps
-            and (seconds == np.inf or self._size(problem) <= _MODERATE)
+            and (seconds == np.inf or self._is_moderate(problem))
         ):
             yield lambda: ask(solver | methods_so_far())
             yield lambda: ask(methods_so_far())
         if first.solver is not None:
             yield lambda: ask(solver)
             yield lambda: ask(frozenset(), strict=True)
+
+    def _is_moderate(self, problem: Problem) -> bool:
+        """Another method may draw a sample, and a curved follower's every reply takes long."""
+        drawn = problem.uncertainty is not None and problem.scenarios is None
+        return self._size(problem) <= _MODERATE and not (drawn and is_nonlinear(problem))
 
     def _fresh(self, seconds: float, method: str = "auto") -> Context:
         """On the open solvers, at the run's gap."""

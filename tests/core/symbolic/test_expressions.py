@@ -12,7 +12,7 @@ CONVEX = [
     lambda a, b, c: sqrt((a - b) ** 2 + (c - 1) ** 2),
     lambda a, b, c: log(exp(a + c) + 2 * exp(b)),
     lambda a, b, c: -(a**0.3) * b**0.6,
-    lambda a, b, c: a * log(a) - log(1 + b) + abs(c),
+    lambda a, b, c: a * log(a) - log(1 + b) + exp(abs(c)),
     lambda a, b, c: a**2 / b + 1 / (a + b),
     lambda a, b, c: exp((a - c) ** 2) + a**3,
 ]
@@ -25,7 +25,7 @@ NOT_CONVEX = [
     lambda a, b, c: log(1 + c**2),
     lambda a, b, c: (c**2 - 1) ** 2,
     lambda a, b, c: a**2 + pyo.sin(3 * a) * pyo.cos(b),
-    lambda a, b, c: -abs(c) + c**2,
+    lambda a, b, c: exp(-abs(c)) + c**2,
 ]
 LOW, HIGH = np.array([0.2, 0.2, -2]), np.array([3, 3, 2])
 

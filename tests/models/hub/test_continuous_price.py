@@ -12,10 +12,10 @@ def hub(alpha, disjunctive):
     m = pyo.ConcreteModel()
     m.fleet = pyo.Var(within=pyo.Integers, bounds=(0, 400))
     m.tariff = pyo.Var(bounds=(0, 80))
-    m.demand = bl.Random(data=stats.norm(500_000, 24_000))
+    m.demand = bl.Random(data=stats.norm(500_000, 24_000), bounds=(0, None))
     period = m.period = bl.Recourse()
-    period.own = pyo.Var(within=pyo.NonNegativeIntegers)
-    period.hired = pyo.Var(within=pyo.NonNegativeIntegers)
+    period.own = pyo.Var(within=pyo.Integers, bounds=(0, 400))
+    period.hired = pyo.Var(within=pyo.Integers, bounds=(0, 400))
     trains = period.own + period.hired
     rest = m.demand - 5000 * trains
     carrier = period.carrier = bl.Follower()
