@@ -54,7 +54,9 @@ def test_prices_against_a_logarithmic_utility(method, most):
         expr=sum((m.p[i] - cost[i]) * q for i, q in f.q.items()), sense=pyo.maximize
     )
     price = np.sqrt(taste * cost / scale)
-    assert_optimal(bl.solve(m, method=method, time_limit=60), (price - cost) @ (taste / price - scale))
+    assert_optimal(
+        bl.solve(m, method=method, time_limit=60), (price - cost) @ (taste / price - scale)
+    )
 
 
 @pytest.mark.parametrize("most", [None, 1e5])
@@ -189,9 +191,7 @@ def test_a_refusal_leads_with_its_cause():
     m.x, f.y = pyo.Var(bounds=(0, 5)), pyo.Var(bounds=(-5, 5))
     f.cost = pyo.Objective(expr=f.y**2 + pyo.sin(3 * f.y) - m.x * f.y)
     m.loss = pyo.Objective(expr=m.x**2 + f.y**2)
-    with pytest.raises(
-        bl.NotApplicable, match=r"^global-bounding needs a global"
-    ) as refusal:
+    with pytest.raises(bl.NotApplicable, match=r"^global-bounding needs a global") as refusal:
         bl.solve(m, solver="highs")
     assert "kkt-pao" not in str(refusal.value)
     with pytest.raises(bl.NotApplicable, match="no rule shows that the objective of 'f' is convex"):
