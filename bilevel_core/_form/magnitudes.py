@@ -44,13 +44,13 @@ def units_of(program: Program) -> tuple[Floats, Program]:
     if functions is not None:
         divisors = np.ones(len(units))
         for layer in functions.layers:
-            lines = _scaled(layer.arguments, units)
+            lines = rescaled(layer.arguments, units)
             sizes = _unit(greatest(lines.row, np.abs(lines.value), len(layer)))
             if layer.operation[0] in ("power", "abs"):
                 divisors[layer.column], units[layer.column] = sizes, sizes**layer.exponent
             else:
                 units[layer.column] = 1.0
-        arguments = _scaled(functions.arguments, units).scaled(1 / divisors[functions.column])
+        arguments = rescaled(functions.arguments, units).scaled(1 / divisors[functions.column])
         functions = replace(functions, arguments=arguments)
     return units, replace(
         program,
@@ -59,8 +59,8 @@ def units_of(program: Program) -> tuple[Floats, Program]:
         lower=program.lower / units,
         upper=program.upper / units,
         objective_products=program.objective_products
-        and _scaled(program.objective_products, units),
-        row_products=program.row_products and _scaled(program.row_products, units),
+        and rescaled(program.objective_products, units),
+        row_products=program.row_products and rescaled(program.row_products, units),
         start=None if program.start is None else program.start / units,
         functions=functions,
     )
@@ -150,6 +150,6 @@ def _unit(sizes: Floats) -> Floats:
     return np.exp2(np.round(np.log2(np.where(ordinary, 1.0, sizes))))
 
 
-def _scaled(terms: Terms, units: Floats) -> Terms:
+def rescaled(terms: Terms, units: Floats) -> Terms:
     padded = np.append(units, 1.0)
     return terms.changed(value=terms.value * padded[terms.first] * padded[terms.second])

@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_core._form.arrays import NONE, Floats
 from bilevel_core._form.curvature import is_nonlinear
-from bilevel_core._form.magnitudes import typical_units
+from bilevel_core._form.magnitudes import rescaled, typical_units
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 
@@ -56,22 +56,16 @@ def natural_units(problem: Problem) -> Floats | None:
 
 def in_units(problem: Problem, units: Floats) -> Problem:
     """The problem over the columns z', where z = units * z'."""
-    columns, rows, padded = problem.columns, problem.rows, np.append(units, 1.0)
-
-    functions = problem.functions
-
-    def rescaled(terms: Terms) -> Terms:
-        return terms.changed(value=terms.value * padded[terms.first] * padded[terms.second])
-
+    columns, rows, functions = problem.columns, problem.rows, problem.functions
     return problem.changed(
         columns=columns.changed(
             lower=columns.lower / units,
             upper=columns.upper / units,
             multiplier_bound=columns.multiplier_bound * units,
         ),
-        rows=rows.changed(terms=rescaled(rows.terms)),
-        objective=rescaled(problem.objective),
-        followers=problem.followers.changed(objective=rescaled(problem.followers.objective)),
-        functions=functions and replace(functions, arguments=rescaled(functions.arguments)),
+        rows=rows.changed(terms=rescaled(rows.terms, units)),
+        objective=rescaled(problem.objective, units),
+        followers=problem.followers.changed(objective=rescaled(problem.followers.objective, units)),
+        functions=functions and replace(functions, arguments=rescaled(functions.arguments, units)),
         start=None if problem.start is None else problem.start / units,
     )

@@ -3,6 +3,7 @@
 They serve the built-in nonlinear methods, and may change between releases.
 """
 
+from bilevel_core._form.curvature import variables_in
 from bilevel_core._form.magnitudes import units_of
 from bilevel_core._form.propagation import level_bounds
 from bilevel_core._symbolic.algebra import Algebra, Expression
@@ -38,4 +39,5 @@ __all__ = [
     "single_level",
     "symbolic_program",
     "units_of",
+    "variables_in",
 ]

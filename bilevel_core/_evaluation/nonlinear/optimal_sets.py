@@ -215,8 +215,7 @@ def straightened(level: Level) -> Level:
     In floating point, a saturating one would tie with itself long before its bound.
     """
     algebra, (variable, *others) = level.objective.algebra, level.variables
-    slope = level.objective.derivative(variable)
-    if others or not slope.support:
+    if others or not (slope := level.objective.derivative(variable)).support:
         return level
     atoms = [j for j in algebra.atoms_in([slope, level.objective]) if j in algebra.definitions]
     inner = [slope, *(algebra.definitions[j][1] for j in atoms)]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Floats, Ints, Problem, Terms, propagated
-from bilevel_plugins.shared.functions import functions_of_replies, variables_in
+from bilevel_core.plugin import NONE, Floats, Ints, Problem, Terms, propagated, symbolic
+from bilevel_plugins.shared.functions import functions_of_replies
 
 _FEW = 10_000
 _MOST = 2**24
@@ -40,7 +40,7 @@ def decisions_of(problem: Problem) -> Decisions:
             costs.where(costs.touching(problem.computed)),
             Terms.each(np.append(rows.switch, np.flatnonzero(curved))),
         ]
-        links = variables_in(Terms.stack(seen), problem)
+        links = symbolic.variables_in(problem, Terms.stack(seen))
     linking = np.flatnonzero(links & ~followed & ~problem.computed)
     whole, box = columns.integer[linking], np.stack([columns.lower, columns.upper])[:, linking]
     if np.isinf(box[:, whole]).any():

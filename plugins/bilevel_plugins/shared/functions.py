@@ -9,7 +9,6 @@ from bilevel_core.plugin import (
     Functions,
     Problem,
     Rows,
-    Terms,
     propagated,
     tolerances,
 )
@@ -29,14 +28,6 @@ def why_curved(problem: Problem) -> str | None:
 
 def functions_of_replies(problem: Problem) -> Bools:
     return problem.depending_on(problem.columns.followed) & problem.computed
-
-
-def variables_in(terms: Terms, problem: Problem) -> Bools:
-    """The columns that the terms hold, with each function's variables in place of its own."""
-    count = len(problem.columns)
-    if problem.functions is None:
-        return np.isin(np.arange(count), [terms.first, terms.second])
-    return problem.functions.used_by(terms, count) & ~problem.computed
 
 
 def with_ranges(columns: Columns, functions: Functions | None) -> Columns:

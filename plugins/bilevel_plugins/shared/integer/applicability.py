@@ -3,8 +3,8 @@
 import numpy as np
 
 from bilevel_core import NotApplicable
-from bilevel_core.plugin import NONE, Context, Problem, Terms
-from bilevel_plugins.shared.functions import variables_in, why_curved
+from bilevel_core.plugin import NONE, Context, Problem, Terms, symbolic
+from bilevel_plugins.shared.functions import why_curved
 from bilevel_plugins.shared.integer.hierarchy import high_point, own_costs
 from bilevel_plugins.shared.integer.lattice import column_spacing
 
@@ -59,4 +59,4 @@ def _slides(problem: Problem) -> bool:
     columns, rows = problem.columns, problem.rows
     seen = Terms.stack([rows.terms.take(rows.owner != NONE), own_costs(problem)])
     sliding = (column_spacing(columns, rows) == 0) & (columns.lower < columns.upper)
-    return bool((variables_in(seen, problem) & sliding & ~columns.followed).any())
+    return bool((symbolic.variables_in(problem, seen) & sliding & ~columns.followed).any())

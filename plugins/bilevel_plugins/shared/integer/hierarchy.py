@@ -21,9 +21,10 @@ from bilevel_core.plugin import (
     Rows,
     Session,
     Terms,
+    symbolic,
     tolerances,
 )
-from bilevel_plugins.shared.functions import implied_box, variables_in
+from bilevel_plugins.shared.functions import implied_box
 from bilevel_plugins.shared.integer.clock import Clock
 from bilevel_plugins.shared.integer.follower import Follower
 from bilevel_plugins.shared.integer.lattice import column_spacing
@@ -149,7 +150,7 @@ class Hierarchy:
     def variables_of(self, columns: Ints) -> Ints:
         if self.problem.functions is None:
             return columns
-        return np.flatnonzero(variables_in(Terms.each(columns), self.problem))
+        return np.flatnonzero(symbolic.variables_in(self.problem, Terms.each(columns)))
 
     def _bound_links(self) -> None:
         """The rows together may bound a linking column that none of them bounds alone."""
