@@ -1,12 +1,48 @@
 site_name: bilevel
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false # the site loads nothing from the network
+  icon:
+    logo: material/file-tree
+  features:
+    - content.code.copy
+    - navigation.footer
+    - search.highlight
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: { icon: material/weather-night, name: Switch to dark }
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: { icon: material/weather-sunny, name: Switch to light }
+extra_css:
+  - assets/site.css
+exclude_docs: |
+  hooks/
 validation:
   omitted_files: warn
   anchors: warn
+  unrecognized_links: warn
+hooks:
+  - docs/hooks/mathematics.py
+  - docs/hooks/search_from_disk.py
+plugins:
+  - search:
+      separator: '[\s\-_,:!=\[\]()"`/]+|\.(?!\d)'
 markdown_extensions:
+  - admonition
+  - attr_list
+  - def_list
   - md_in_html
+  - toc:
+      permalink: true
+      toc_depth: 3
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
+  - pymdownx.details
+  - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.snippets:
       check_paths: true

@@ -15,6 +15,7 @@ PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if re.search(r"```(python|sh)\b", page.read_text("utf-8"))
+    and not page.is_relative_to(ROOT / "docs" / "studies")  # the site's build runs those
 ]
 
 
