@@ -19,14 +19,14 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.shared.best_first import BestFirst
+from bilevel_plugins.shared.bounds import implied_box, linear_program
 from bilevel_plugins.shared.decisions import (
     decisions_of,
     leaves_no_choice,
     lists_decisions,
     why_no_decisions,
 )
-from bilevel_plugins.shared.functions import implied_box
-from bilevel_plugins.shared.scenarios.listed import is_decided
+from bilevel_plugins.shared.scenarios.discrete import is_decided
 
 
 class DecisionSearch(Algorithm):
@@ -145,17 +145,12 @@ class _Relaxation:
     """The linear rows, and the objective with its products at their least in the box."""
 
     def __init__(self, problem: Problem, context: Context) -> None:
-        rows, objective = problem.rows, problem.objective
-        rows = rows.take(
-            (np.bincount(rows.terms.products.row, minlength=len(rows)) == 0) & (rows.switch == NONE)
-        )
-        size, self._unit = rows.terms.scale, float(objective.scale[0])
-        rows = rows.changed(
-            terms=rows.terms.scaled(1 / size), lower=rows.lower / size, upper=rows.upper / size
-        )
+        objective = problem.objective
+        self._unit = float(objective.scale[0])
         linear = objective.where((objective.second == NONE) & (objective.first != NONE))
         self._rest: Terms = objective.where((objective.second != NONE) | (objective.first == NONE))
-        program = Problem(problem.columns, rows, linear.scaled(1 / self._unit)).program().relaxed()
+        program = linear_program(problem.columns, problem.rows, linear.scaled(1 / self._unit))
+        program = program.relaxed()
         self._box, self._context = np.stack([program.lower, program.upper]), context
         self._session, self._problem = context.session(program), problem
 

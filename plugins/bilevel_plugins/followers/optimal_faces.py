@@ -16,7 +16,8 @@ from bilevel_core.plugin import (
     Terms,
     tolerances,
 )
-from bilevel_plugins.shared.functions import why_curved, with_ranges
+from bilevel_plugins.shared.bounds import with_ranges
+from bilevel_plugins.shared.functions import why_curved
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
 
 

@@ -43,6 +43,6 @@ def bilevel_recourse(
     problem: Problem, values: Floats, data: Floats
 ) -> tuple[Floats, Floats] | None:
     from bilevel_plugins.shared.parametric.evaluation import derived_recourse
-    from bilevel_plugins.shared.scenarios.listed import is_nonlinear
+    from bilevel_plugins.shared.scenarios.discrete import is_nonlinear
 
     return None if is_nonlinear(problem, data) else derived_recourse(problem, values, data)

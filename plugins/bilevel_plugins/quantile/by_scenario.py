@@ -13,11 +13,11 @@ from bilevel_core.plugin import (
     rows_hold,
     tolerances,
 )
-from bilevel_plugins.shared.scenarios.listed import (
+from bilevel_plugins.shared.scenarios.discrete import (
     is_decided,
-    listed_scenarios,
+    scenarios_of,
     steers_chances,
-    why_not_listed,
+    why_not_discrete,
 )
 from bilevel_plugins.shared.scenarios.probability import reaches
 
@@ -38,9 +38,9 @@ class ByScenario(Algorithm):
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if (reason := why_not_listed(problem)) is not None:
+        if (reason := why_not_discrete(problem)) is not None:
             return reason
-        if len(listed_scenarios(problem)) == 1:
+        if len(scenarios_of(problem)) == 1:
             return "there is only one scenario"
         if not is_decided(problem):
             return "the first stage is not fixed"
@@ -49,7 +49,7 @@ class ByScenario(Algorithm):
         return None
 
     def solve(self, problem: Problem, context: Context) -> Solution:
-        scenarios, columns = listed_scenarios(problem), problem.columns
+        scenarios, columns = scenarios_of(problem), problem.columns
         values = problem.filled(np.where(columns.recourse, np.nan, columns.lower))
         if not _is_feasible(problem, values):
             return Solution(bound=np.inf)
@@ -66,7 +66,7 @@ class ByScenario(Algorithm):
 
 def _is_feasible(problem: Problem, values: Floats) -> bool:
     """Whether the first stage's rows and the chance constraints hold."""
-    rows, scenarios, integer = problem.rows, listed_scenarios(problem), problem.columns.integer
+    rows, scenarios, integer = problem.rows, scenarios_of(problem), problem.columns.integer
     if np.isnan(values[~problem.columns.recourse]).any():
         return False
     for index, chance in enumerate(problem.chances):

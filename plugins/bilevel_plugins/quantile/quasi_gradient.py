@@ -19,11 +19,11 @@ from bilevel_core.plugin import (
     best_recourse,
 )
 from bilevel_plugins.shared.scenario_search.explorers import is_parametric, why_no_search
-from bilevel_plugins.shared.scenarios.listed import (
+from bilevel_plugins.shared.scenarios.discrete import (
     evaluates_quickly,
     is_nonlinear,
-    listed_scenarios,
     representatives,
+    scenarios_of,
     why_not_appraised,
 )
 from bilevel_plugins.shared.scenarios.projection import Projection
@@ -89,7 +89,7 @@ class QuasiGradient(Algorithm):
 
 
 def _planned(problem: Problem, search: "_Search", context: Context) -> Solution:
-    values, scenarios, columns = search.best, listed_scenarios(problem), problem.columns
+    values, scenarios, columns = search.best, scenarios_of(problem), problem.columns
     assert values is not None
     chooses = (columns.recourse & ~columns.followed & ~problem.computed).any()
     if search.effort is _ONE_BY_ONE and not chooses:
@@ -121,7 +121,7 @@ class _Search:
     """`best` is the best point so far, with its `merit` on all the scenarios or their stand-ins."""
 
     def __init__(self, problem: Problem, context: Context) -> None:
-        self._problem, self._context, self._all = problem, context, listed_scenarios(problem)
+        self._problem, self._context, self._all = problem, context, scenarios_of(problem)
         self._space = space = Projection(problem, replace(context, deadline=np.inf))
         self._generator = context.generator("quasi-gradient")
         # An unbounded variable moves on the scale of the random data.

@@ -10,7 +10,7 @@ from bilevel_plugins.shared.scenario_search.explorers import (
 )
 from bilevel_plugins.shared.scenario_search.finishing import FEW_SCENARIOS
 from bilevel_plugins.shared.scenario_search.tree import search
-from bilevel_plugins.shared.scenarios.listed import is_decided, listed_scenarios, steers_chances
+from bilevel_plugins.shared.scenarios.discrete import is_decided, scenarios_of, steers_chances
 
 _FEW_COLUMNS = 5
 _SMALL_MILP = 2000
@@ -36,7 +36,7 @@ class ScenarioSearch(Algorithm):
     def accepts(self, problem: Problem, context: Context) -> str | None:
         if (reason := why_no_search(problem)) is not None:
             return reason
-        alone = len(listed_scenarios(problem)) == 1 and not has_own_stage(problem)
+        alone = len(scenarios_of(problem)) == 1 and not has_own_stage(problem)
         return (
             "there is one scenario, and nothing to decide"
             if alone and is_decided(problem)
@@ -44,7 +44,7 @@ class ScenarioSearch(Algorithm):
         )
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
-        count = len(listed_scenarios(problem))
+        count = len(scenarios_of(problem))
         if count == 1:
             return "there is only one scenario"
         if is_decided(problem) and not steers_chances(problem) and not has_own_stage(problem):

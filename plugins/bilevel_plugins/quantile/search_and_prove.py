@@ -8,12 +8,12 @@ import numpy as np
 from bilevel_core import NotApplicable, SolverError
 from bilevel_core.plugin import Algorithm, Context, Place, Problem, Solution
 from bilevel_plugins.shared.decisions import decisions_of, why_no_decisions
-from bilevel_plugins.shared.scenarios.listed import (
+from bilevel_plugins.shared.scenarios.discrete import (
     is_decided,
     is_nonlinear,
-    listed_scenarios,
+    scenarios_of,
     why_not_appraised,
-    why_not_listed,
+    why_not_discrete,
 )
 
 _FEW_SCENARIOS, _FEW_DECISIONS = 4, 300
@@ -33,7 +33,7 @@ class SearchAndProve(Algorithm):
     handles = frozenset({"random", "pessimistic", "risks", "nonlinear"})
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if (reason := why_not_listed(problem)) is not None:
+        if (reason := why_not_discrete(problem)) is not None:
             return reason
         if is_decided(problem):
             return "the first stage is fixed"
@@ -42,7 +42,7 @@ class SearchAndProve(Algorithm):
         return context.why_no_solver(["nonlinear"])
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
-        few = len(listed_scenarios(problem)) <= _FEW_SCENARIOS
+        few = len(scenarios_of(problem)) <= _FEW_SCENARIOS
         return (
             "the scenarios are few enough for scenario-milp" if few else why_not_appraised(problem)
         )

@@ -15,7 +15,7 @@ from bilevel_core.plugin import (
     Solution,
     expand,
 )
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios, why_not_listed
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of, why_not_discrete
 
 
 class SingleScenario(Reformulation):
@@ -29,13 +29,13 @@ class SingleScenario(Reformulation):
     implied = rational = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if (reason := why_not_listed(problem)) is not None:
+        if (reason := why_not_discrete(problem)) is not None:
             return reason
-        return None if len(listed_scenarios(problem)) == 1 else "there are several scenarios"
+        return None if len(scenarios_of(problem)) == 1 else "there are several scenarios"
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
         measures, recourse = problem.measures, problem.columns.recourse
-        expansion = expand(_summed(problem), listed_scenarios(problem).values)
+        expansion = expand(_summed(problem), scenarios_of(problem).values)
         written = expansion.problem
 
         def invert(solution: Solution) -> Solution:

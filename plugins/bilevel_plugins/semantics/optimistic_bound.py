@@ -22,7 +22,7 @@ from bilevel_plugins.shared.decisions import leaves_no_choice, lists_decisions
 from bilevel_plugins.shared.kkt.strictness import UNATTAINED, is_all_but_closed, made_strict
 from bilevel_plugins.shared.scenario_search.explorers import why_no_search
 from bilevel_plugins.shared.scenario_search.tree import search
-from bilevel_plugins.shared.scenarios.listed import is_decided, why_not_listed
+from bilevel_plugins.shared.scenarios.discrete import is_decided, why_not_discrete
 
 _BOUNDED: weakref.WeakSet[Problem] = weakref.WeakSet()
 
@@ -50,7 +50,7 @@ class OptimisticBound(Reformulation):
             return _why_not_certain(problem, context)
         if problem.functions is not None:
             return "with random data it takes no nonlinear functions"
-        if (reason := why_not_listed(problem)) is not None:
+        if (reason := why_not_discrete(problem)) is not None:
             return reason
         assert problem.scenarios is not None
         if len(problem.scenarios) == 1 and (

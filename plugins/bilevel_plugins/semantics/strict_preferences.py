@@ -22,7 +22,7 @@ from bilevel_plugins.shared.adversaries import (
     why_no_adversaries,
     with_adversaries,
 )
-from bilevel_plugins.shared.functions import implied_box
+from bilevel_plugins.shared.bounds import implied_box
 from bilevel_plugins.shared.kkt.pair_bounds import pair_bounds
 from bilevel_plugins.shared.kkt.strictness import UNATTAINED, is_all_but_closed, made_strict
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bilevel_core.plugin import NONE, Bools, Followers, Ints, Problem, Rows, Terms, is_convex
-from bilevel_plugins.shared.functions import functions_of_replies, with_ranges
+from bilevel_plugins.shared.bounds import with_ranges
+from bilevel_plugins.shared.functions import functions_of_replies
 
 
 def why_no_adversaries(problem: Problem) -> str | None:

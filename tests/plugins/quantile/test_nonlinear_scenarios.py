@@ -11,7 +11,7 @@ import bilevel_core as bl
 import nonlinear_scenarios as cases
 from bilevel_core.plugin import Discrete
 from bilevel_plugins.quantile import quasi_gradient
-from bilevel_plugins.shared.scenarios.listed import representatives
+from bilevel_plugins.shared.scenarios.discrete import representatives
 from nonlinear_scenarios import measure
 
 TASTES = np.array([110.0, 150, 190, 250])

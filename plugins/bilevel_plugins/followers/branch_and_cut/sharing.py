@@ -6,7 +6,7 @@ from scipy import sparse
 from bilevel_core.plugin import NONE, Columns, Floats, Ints, Rows, Terms, tolerances
 from bilevel_plugins.followers.branch_and_cut.diagram import Diagram, Side
 from bilevel_plugins.followers.branch_and_cut.separation import Separator
-from bilevel_plugins.shared.functions import implied_box
+from bilevel_plugins.shared.bounds import implied_box
 from bilevel_plugins.shared.integer.follower import Follower
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 from bilevel_plugins.shared.integer.lattice import common_step, expression_steps, first_above

@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_core.plugin import Context, Floats, Functions, Rows, Solution, Terms, tolerances
 from bilevel_plugins.followers.local_search.search import Search
-from bilevel_plugins.shared.functions import implied_box
+from bilevel_plugins.shared.bounds import implied_box
 from bilevel_plugins.shared.kkt.system import Kkt
 
 _REACHES = 4.0 ** -np.arange(1, 7)

@@ -20,7 +20,7 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.quantile.guaranteeing.ball import BallProblem, Ellipsoid
-from bilevel_plugins.shared.scenarios.listed import evaluates_quickly
+from bilevel_plugins.shared.scenarios.discrete import evaluates_quickly
 from bilevel_plugins.shared.scenarios.pieces import why_not_polyhedral
 from bilevel_plugins.shared.scenarios.probability import reaches
 

@@ -21,10 +21,10 @@ from bilevel_core.plugin import (
     Terms,
     propagated,
 )
-from bilevel_plugins.quantile.scenario_milp.bounding import keep_within, searched_box
 from bilevel_plugins.quantile.scenario_milp.composed import composed
 from bilevel_plugins.quantile.scenario_milp.criteria import Levelled, levelled
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.first_stage_bounds import keep_within, searched_box
 from bilevel_plugins.quantile.scenario_milp.margins import FAILS, Region
 from bilevel_plugins.quantile.scenario_milp.nonlinear import nonlinear_stages
 from bilevel_plugins.quantile.scenario_milp.one_stage import add_strong_event, add_textbook_event
@@ -34,11 +34,11 @@ from bilevel_plugins.quantile.scenario_milp.size import require_room_to_prune
 from bilevel_plugins.quantile.scenario_milp.strengthening import strengthened, with_floor
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, written_stages
 from bilevel_plugins.shared.decisions import lists_decisions
-from bilevel_plugins.shared.scenarios.listed import (
+from bilevel_plugins.shared.scenarios.discrete import (
     composes_risks,
     is_nonlinear,
-    listed_scenarios,
-    why_not_listed,
+    scenarios_of,
+    why_not_discrete,
 )
 
 _SHARE_OF_TIME = 0.5
@@ -63,7 +63,7 @@ class ScenarioMilp(Reformulation):
     strong = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if (reason := why_not_listed(problem)) is not None:
+        if (reason := why_not_discrete(problem)) is not None:
             return reason
         if _is_pessimistic(problem) and not is_nonlinear(problem):
             return "it does not solve the pessimistic problem"
@@ -81,7 +81,7 @@ class ScenarioMilp(Reformulation):
         return None
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
-        return "there is only one scenario" if len(listed_scenarios(problem)) == 1 else None
+        return "there is only one scenario" if len(scenarios_of(problem)) == 1 else None
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
         recourse, sums, stated = problem.columns.recourse, None, problem
@@ -89,7 +89,7 @@ class ScenarioMilp(Reformulation):
             problem = (sums := composed(problem)).simple
         else:
             problem = _evenly_weighted_if_certain(problem)
-        count = len(listed_scenarios(problem))
+        count = len(scenarios_of(problem))
         require_room_to_prune(problem, count)
         form = levelled(problem)
         hurried = replace(
@@ -165,7 +165,7 @@ def _evenly_weighted_if_certain(problem: Problem) -> Problem:
     weighed = criterion.alpha < 1 or (criterion.name == "expectation" and random)
     if weighed or any(chance.level < 1 for chance in problem.chances):
         return problem
-    return problem.following(Discrete.equally_likely(listed_scenarios(problem).values))
+    return problem.following(Discrete.equally_likely(scenarios_of(problem).values))
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,10 +21,11 @@ from bilevel_core.plugin import (
     Terms,
     tolerances,
 )
-from bilevel_plugins.quantile.scenario_milp.bounding import scaled_program, within
 from bilevel_plugins.quantile.scenario_milp.events import Event
+from bilevel_plugins.quantile.scenario_milp.first_stage_bounds import within
 from bilevel_plugins.quantile.scenario_milp.margins import FAILS, HOLDS, Margins
 from bilevel_plugins.quantile.scenario_milp.start import LocalSearch
+from bilevel_plugins.shared.bounds import linear_program
 from bilevel_plugins.shared.scenarios.probability import quantiles, reaches
 
 _MOST_COLUMNS = 10
@@ -99,7 +100,7 @@ class _Cells:
         self.count = count = len(box) - self.levelled
         self.integer = box.integer[:count]
         self.lower, self.upper = box.lower[None, :count], box.upper[None, :count]
-        self.program = scaled_program(box, rows)
+        self.program = linear_program(box, rows)
         self.matrix = self.program.matrix.toarray()[:, :count]
         self.events = [self._linear(event) for event in events]
 

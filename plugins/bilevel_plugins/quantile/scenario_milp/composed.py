@@ -22,7 +22,7 @@ from bilevel_core.plugin import (
     quantile,
 )
 from bilevel_plugins.quantile.scenario_milp.events import averaged, realised, with_one
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 
 class _Term(NamedTuple):
@@ -49,7 +49,7 @@ class Composed:
 
     def completed(self, milp: Problem, place: Ints, column: Ints | None) -> Problem:
         """Column j stands at `place[j]`, or in scenario k at `column[k, j]`."""
-        scenarios, sums = listed_scenarios(self.simple), self.certain.renumbered(place)
+        scenarios, sums = scenarios_of(self.simple), self.certain.renumbered(place)
         factors, weights = with_one(self.simple.factors(scenarios.values)), scenarios.probabilities
         each = np.arange(len(weights))
         for term in self.later:
@@ -80,7 +80,7 @@ class Composed:
 
 def composed(problem: Problem) -> Composed:
     terms, plain = _terms_of(problem), problem.measuring(None)
-    scenarios, recourse = listed_scenarios(problem), problem.columns.recourse
+    scenarios, recourse = scenarios_of(problem), problem.columns.recourse
     factors, weights = with_one(problem.factors(scenarios.values)), scenarios.probabilities
     names = list({0: "the objective", **{term.total: term.name for term in terms}}.values())
     loss, criterion = Terms.of(1), problem.criterion.parts[0][1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_core.plugin import NONE, Columns, Problem, Rows, Terms
 from bilevel_plugins.quantile.scenario_milp.events import Event, averaged, with_one
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ def levelled(problem: Problem) -> Levelled:
 
     min E[φ + e / (1 - α)]  where  e >= loss - φ  and  e >= 0.
     """
-    scenarios, criterion, columns = listed_scenarios(problem), problem.criterion, problem.columns
+    scenarios, criterion, columns = scenarios_of(problem), problem.criterion, problem.columns
     weights, factors = scenarios.probabilities, with_one(problem.factors(scenarios.values))
     loss, level, count = problem.objective, np.inf, len(columns)
     steers = problem.rows.terms.holds(problem.planned)

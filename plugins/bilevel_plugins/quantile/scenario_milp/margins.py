@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core.plugin import Bools, Columns, Context, Floats, Ints, Rows, tolerances
-from bilevel_plugins.quantile.scenario_milp.bounding import is_linear
 from bilevel_plugins.quantile.scenario_milp.events import Event
+from bilevel_plugins.shared.bounds import is_linear
 from bilevel_plugins.shared.knapsack import greatest, greatest_on_box
 from bilevel_plugins.shared.scenarios.probability import ceilings, quantiles, reaches
 

@@ -30,24 +30,24 @@ from bilevel_core.plugin import (
     expand,
     propagated,
 )
-from bilevel_plugins.quantile.scenario_milp.bounding import (
-    keep_within,
-    scenario_ranges,
-    searched_box,
-)
 from bilevel_plugins.quantile.scenario_milp.budget import add_switches
 from bilevel_plugins.quantile.scenario_milp.criteria import Levelled
 from bilevel_plugins.quantile.scenario_milp.dominance import Pruned
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.first_stage_bounds import (
+    keep_within,
+    scenario_ranges,
+    searched_box,
+)
 from bilevel_plugins.quantile.scenario_milp.size import require_room
 from bilevel_plugins.quantile.scenario_milp.switching import add_switched
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, resting_point
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 
 def nonlinear_stages(form: Levelled, loss: Terms, later: list[Terms], context: Context) -> Stages:
     """A plan needs the functions of `loss` to be defined, and every scenario those of `later`."""
-    problem, scenarios = form.problem, listed_scenarios(form.problem)
+    problem, scenarios = form.problem, scenarios_of(form.problem)
     rows, weights, count = problem.rows, scenarios.probabilities, len(scenarios)
     require_room(count * (len(rows.terms) + len(problem.objective) + len(problem.columns)), count)
     expansion = expand(problem, scenarios.values)

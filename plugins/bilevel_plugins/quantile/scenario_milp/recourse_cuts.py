@@ -10,7 +10,7 @@ from bilevel_plugins.quantile.scenario_milp.draft import Draft
 from bilevel_plugins.quantile.scenario_milp.events import Event, with_one
 from bilevel_plugins.quantile.scenario_milp.one_stage import add_mixing
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 from bilevel_plugins.shared.scenarios.pieces import Piece, SecondStage, why_not_polyhedral
 
 _ROUNDS = 4
@@ -32,7 +32,7 @@ def with_recourse_cuts(
     random_coefficients = ((terms.first != NONE) & (terms.factor != NONE)).any()
     if not optional.any() or random_coefficients or terms.products or why_not_polyhedral(relaxed):
         return milp
-    scenarios, place = listed_scenarios(problem), stages.column[0, : len(columns)]
+    scenarios, place = scenarios_of(problem), stages.column[0, : len(columns)]
     factors = problem.factors(scenarios.values)
     stage, draft = SecondStage(relaxed, factors.shape[1], context), Draft(milp)
     known: set[bytes] = set()

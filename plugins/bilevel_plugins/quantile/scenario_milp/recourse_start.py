@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_core.plugin import NONE, Context, Floats, Problem, best_recourse, quantile, tolerances
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 _MOST_ROUNDS = 5
 _GAP = 1e-3
@@ -23,7 +23,7 @@ def recourse_start(
     hard = len(problem.followers) or problem.chances or (columns.integer & columns.recourse).any()
     if hard or not optional.any() or milp.program().needs - {"integer"}:
         return None
-    scenarios, alpha = listed_scenarios(problem), problem.criterion.alpha
+    scenarios, alpha = scenarios_of(problem), problem.criterion.alpha
     averse = problem.changed(
         columns=columns.changed(integer=False), criterion=replace(problem.criterion, name="cvar")
     )

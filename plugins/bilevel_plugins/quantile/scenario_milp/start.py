@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core.plugin import NONE, Bools, Columns, Context, Floats, Problem, Terms, tolerances
-from bilevel_plugins.quantile.scenario_milp.bounding import scaled_program
 from bilevel_plugins.quantile.scenario_milp.events import Event
+from bilevel_plugins.shared.bounds import linear_program
 from bilevel_plugins.shared.scenarios.probability import reaches
 
 _FAR = 1e4
@@ -43,7 +43,7 @@ class _Covering:
         cost = certain.objective.scaled(1 / certain.objective.scale)
         penalty = _PENALTY * np.abs(cost.value[cost.first != NONE]).max(initial=1.0)
         cost += Terms.of(1, 0, penalty, len(box))
-        program = scaled_program(near + Columns.of(["slack"], 0), certain.rows, cost)
+        program = linear_program(near + Columns.of(["slack"], 0), certain.rows, cost)
         program = program if whole else program.relaxed()
         self._session = context.session(program)
         self._events, self._context, self._program = events, context, program

@@ -14,11 +14,12 @@ from bilevel_core.plugin import (
     propagated,
     tolerances,
 )
-from bilevel_plugins.quantile.scenario_milp.bounding import is_linear, within
 from bilevel_plugins.quantile.scenario_milp.cells import cutoff_of, narrowed
 from bilevel_plugins.quantile.scenario_milp.events import Event
+from bilevel_plugins.quantile.scenario_milp.first_stage_bounds import within
 from bilevel_plugins.quantile.scenario_milp.margins import Margins, Region, by_bounds, by_pairs
 from bilevel_plugins.quantile.scenario_milp.start import LocalSearch
+from bilevel_plugins.shared.bounds import is_linear
 from bilevel_plugins.shared.scenarios.probability import quantiles
 
 

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core.plugin import NONE, Columns, Context, Floats, Ints, Problem, Rows, Terms, expand
-from bilevel_plugins.quantile.scenario_milp.bounding import Ranges, scenario_ranges, within
 from bilevel_plugins.quantile.scenario_milp.budget import add_switches
 from bilevel_plugins.quantile.scenario_milp.dominance import Pruned, pruned
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.first_stage_bounds import (
+    Ranges,
+    scenario_ranges,
+    within,
+)
 from bilevel_plugins.quantile.scenario_milp.replying import reply_ranges
 from bilevel_plugins.quantile.scenario_milp.size import require_room
 from bilevel_plugins.quantile.scenario_milp.switching import add_switched, indifferent_when_off
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 from bilevel_plugins.shared.scenarios.probability import reaches
 
 
@@ -48,7 +52,7 @@ def written_stages(
     point. Followers that always have a reply are left as they are, and the leader's rows are
     loosened for all their replies. A chance constraint holds only in scenarios that have a plan.
     """
-    scenarios = listed_scenarios(problem)
+    scenarios = scenarios_of(problem)
     weights, rows = scenarios.probabilities, problem.rows
     certain = level == np.inf
     chosen = Pruned.nothing(np.full(len(weights), certain))

@@ -25,10 +25,10 @@ from bilevel_plugins.shared.adversaries import (
     why_no_adversaries,
     with_adversaries,
 )
+from bilevel_plugins.shared.bounds import with_ranges
 from bilevel_plugins.shared.decisions import decisions_of, leaves_no_choice, lists_decisions
 from bilevel_plugins.shared.flips import has_few_flips
-from bilevel_plugins.shared.functions import with_ranges
-from bilevel_plugins.shared.scenarios.listed import is_nonlinear
+from bilevel_plugins.shared.scenarios.discrete import is_nonlinear
 
 _LARGEST_PENALTY = tolerances.LARGEST_BIG_M / 10
 _FEW_REPLIES = 30

@@ -20,12 +20,11 @@ from bilevel_core.plugin import (
     Problem,
     Program,
     Rows,
-    Session,
     Terms,
     symbolic,
     tolerances,
 )
-from bilevel_plugins.shared.functions import implied_box
+from bilevel_plugins.shared.bounds import BoundingLps, implied_box, linear_program
 from bilevel_plugins.shared.integer.clock import Clock
 from bilevel_plugins.shared.integer.follower import Follower
 from bilevel_plugins.shared.integer.lattice import column_spacing
@@ -33,7 +32,6 @@ from bilevel_plugins.shared.integer.lines import Lines, each, highest, totals
 from bilevel_plugins.shared.integer.redundancy import without_implied_rows
 from bilevel_plugins.shared.products.linearising import linearised
 
-_LP_SAFETY = tolerances.LP_MARGIN
 _PATIENCE = 3
 _MOST_LP_WORK = 1e5
 _LP_SECONDS, _LP_SHARE = 0.3, 0.1
@@ -251,16 +249,15 @@ class Hierarchy:
             started = time.monotonic()
             spare = _LP_SECONDS + _LP_SHARE * (started - self._born) - self._lp_seconds
             if (len(columns) > 2 and spare > 0) or most == np.inf:
-                cost = np.zeros(len(self.lower))
-                cost[columns] = -coefficients
-                self._lp.set_cost(cost)
-                seconds = min(spare, self.context.remaining)
-                found = self._lp.solve(np.inf if most == np.inf else seconds)
+                form = np.zeros(len(self.lower))
+                form[columns] = coefficients
+                seconds = np.inf if most == np.inf else min(spare, self.context.remaining)
+                found = self._lps.maximum(form, seconds)
                 self._lp_seconds += time.monotonic() - started
-                if found.infeasible and most == np.inf:
+                if found > -np.inf:
+                    most = min(most, found)
+                elif most == np.inf:
                     most = 0.0  # anything bounds an empty set
-                elif np.isfinite(found.bound) and not found.stopped:
-                    most = min(most, -found.bound + _LP_SAFETY * (1 + abs(found.bound)))
             self._maxima[key] = most
         return self._maxima[key]
 
@@ -284,18 +281,9 @@ class Hierarchy:
         return possible
 
     @cached_property
-    def _lp(self) -> Session:
+    def _lps(self) -> BoundingLps:
         """Without the rows that hold products, and with each function anywhere in its range."""
-        program, computed = self.scaled_program.relaxed(), self.relaxation.computed
-        curved = np.zeros(len(program.row_lower), bool)
-        curved[program.row_products.row if program.row_products else []] = True
-        linear = Program(
-            program.cost,
-            program.matrix,
-            np.where(curved, -np.inf, program.row_lower),
-            np.where(curved, np.inf, program.row_upper),
-            np.where(computed, self.lower, program.lower),
-            np.where(computed, self.upper, program.upper),
-            program.integer,
-        )
-        return self.context.aside().session(linear)
+        columns, computed = self.relaxation.columns, self.relaxation.computed
+        lower, upper = np.where(computed, [self.lower, self.upper], [columns.lower, columns.upper])
+        program = linear_program(columns.changed(lower=lower, upper=upper), self.relaxation.rows)
+        return BoundingLps(program, self.context)

@@ -1,7 +1,6 @@
 """A bound on both members of each complementarity pair: derived, declared, or else guessed."""
 
 import functools
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +10,12 @@ from bilevel_core.plugin import (
     Context,
     Floats,
     Preserves,
-    Problem,
     Rows,
     Terms,
     propagated,
     tolerances,
 )
-from bilevel_plugins.shared.functions import implied_box
+from bilevel_plugins.shared.bounds import BoundingLps, implied_box, linear_program
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.kkt.vertex_bounds import vertex_bounds
 
@@ -104,24 +102,13 @@ def _caveat(kkt: Kkt, lacking: dict[str, np.ndarray]) -> str | None:
 
 
 def _maxima(expressions: Terms, box: Columns, rows: Rows, context: Context) -> Floats:
-    """The greatest value of each linear expression over the rows' linear relaxation."""
-    rows = rows.take(np.bincount(rows.terms.products.row, minlength=len(rows)) == 0)
-    size = rows.terms.scale
-    scaled = rows.changed(
-        terms=rows.terms.scaled(1 / size), lower=rows.lower / size, upper=rows.upper / size
-    )
-    session = context.aside().session(Problem(box, scaled, Terms.of(1)).program().relaxed())
-    matrix, constant = expressions.matrix(len(box)), expressions.constant
-    maxima = np.full(expressions.count, np.inf)
-    until = time.monotonic() + _SHARE_OF_TIME * context.remaining
-    for index in range(min(expressions.count, _MOST_LP_WORK // (1 + len(rows.terms)))):
-        if (left := until - time.monotonic()) <= 0:
-            break
-        session.set_cost(-matrix[[index]].toarray()[0])
-        solution = session.solve(left)
-        if solution.infeasible:
-            # No KKT point exists, so every bound is valid; the solver will find that out.
-            return np.ones(expressions.count)
-        value = constant[index] - solution.bound
-        maxima[index] = value + tolerances.PRESOLVE_MARGIN * (1 + abs(value))
-    return maxima
+    """A bound on each linear expression over the rows' linear relaxation, as far as affordable."""
+    program, maxima = linear_program(box, rows), np.full(expressions.count, np.inf)
+    forms = expressions.matrix(len(box))[: _MOST_LP_WORK // (1 + program.matrix.nnz)]
+    found = BoundingLps(program, context).maxima(forms, _SHARE_OF_TIME * context.remaining)
+    if np.isneginf(found).any():
+        # No KKT point exists, so every bound is valid; the solver will find that out.
+        return np.ones(expressions.count)
+    maxima[: len(found)] = found
+    maxima += expressions.constant
+    return maxima + tolerances.PRESOLVE_MARGIN * (1 + np.abs(maxima))

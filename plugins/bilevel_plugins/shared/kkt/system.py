@@ -17,8 +17,9 @@ from bilevel_core.plugin import (
     is_convex,
     tolerances,
 )
+from bilevel_plugins.shared.bounds import with_ranges
 from bilevel_plugins.shared.envelopes import underestimate
-from bilevel_plugins.shared.functions import why_curved, with_ranges
+from bilevel_plugins.shared.functions import why_curved
 from bilevel_plugins.shared.kkt.convexifying import convexified
 from bilevel_plugins.shared.kkt.identities import simplified, times
 from bilevel_plugins.shared.kkt.presolve import presolved

@@ -41,12 +41,12 @@ class Table:
     """A bound for a box and all its parts.
 
     Unless it is `complete`, one that is made for a smaller box may be much better. Unless it
-    is `listed`, some block has only a relaxation.
+    is `enumerated`, some block has only a relaxation.
     """
 
     bound: Summand
     complete: bool
-    listed: bool
+    enumerated: bool
 
 
 @dataclass
@@ -78,8 +78,8 @@ class Tabulator:
         except Unsupported:
             flat = np.zeros((len(frame.parameters), len(frame)))
             upfront = Forms.planes(frame.least(structure.upfront), flat, frame.span)
-            making.complete = making.listed = False
-        return Table(making.summed(upfront), making.complete, making.listed)
+            making.complete = making.enumerated = False
+        return Table(making.summed(upfront), making.complete, making.enumerated)
 
 
 class _Making:
@@ -89,7 +89,7 @@ class _Making:
         self._frame, self._units = frame, units
         self.terms: list[Summand] = []
         self._free: list[Options] = []
-        self.complete = self.listed = True
+        self.complete = self.enumerated = True
 
     def summed(self, upfront: Forms | None = None) -> Sum:
         frame, terms = self._frame, list(self.terms)
@@ -101,7 +101,7 @@ class _Making:
         return Sum(terms if upfront is None else [Known(upfront), *terms])
 
     def fallback(self, block: Block, game: Opposed | None = None) -> Summand:
-        self.complete, self.listed, frame = False, False, self._frame
+        self.complete, self.enumerated, frame = False, False, self._frame
         if frame.with_plans:
             return Known(Forms(np.full((1, len(frame)), -np.inf)))
         return relaxed(block, frame, game)
@@ -201,7 +201,7 @@ class _Making:
             if not making.add(block):
                 raise Unsupported
             self.complete &= making.complete
-            self.listed &= making.listed
+            self.enumerated &= making.enumerated
             choices.append(making.summed())
         self.terms.append(Least(choices, columns, values))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bilevel_core.plugin import Bools, Floats, Ints, Problem, quantile, tolerances
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 from bilevel_plugins.shared.scenarios.probability import reaches
 
 
@@ -36,7 +36,7 @@ class Risk:
     """
 
     def __init__(self, problem: Problem, part: Any = None) -> None:
-        self.probabilities = listed_scenarios(problem).probabilities
+        self.probabilities = scenarios_of(problem).probabilities
         parts = (part or problem.criterion).parts
         self._blended = [(share, Risk(problem, one)) for share, one in parts if len(parts) > 1]
         self.alpha: float = min(one.alpha for _, one in parts)

@@ -16,7 +16,7 @@ from bilevel_plugins.shared.scenario_search.sums import SumsView
 from bilevel_plugins.shared.scenario_search.surveys import BoxView, Survey
 from bilevel_plugins.shared.scenario_search.table_cache import Chain, TableCache
 from bilevel_plugins.shared.scenario_search.values import Candidate, Valuer, watch
-from bilevel_plugins.shared.scenarios.listed import composes_risks
+from bilevel_plugins.shared.scenarios.discrete import composes_risks
 
 _GUESS_EVERY, _VALUE_EVERY = 4, 32
 
@@ -51,7 +51,7 @@ class Derived(Explorer):
         return all(table.complete for table in self._cache.tables((box,)))
 
     def is_listed(self, box: Box) -> bool:
-        return all(table.listed for table in self._cache.tables((box,)))
+        return all(table.enumerated for table in self._cache.tables((box,)))
 
     def candidate(self, point: Floats, cutoff: float, context: Context) -> Candidate:
         found = self._valuer.candidate(point, cutoff, context)

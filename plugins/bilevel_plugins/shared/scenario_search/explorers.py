@@ -14,14 +14,14 @@ from bilevel_plugins.shared.scenario_search.lazy import Lazy
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
 from bilevel_plugins.shared.scenario_search.solved import Solved
 from bilevel_plugins.shared.scenario_search.values import watch
-from bilevel_plugins.shared.scenarios.listed import is_nonlinear, listed_scenarios, why_not_listed
+from bilevel_plugins.shared.scenarios.discrete import is_nonlinear, scenarios_of, why_not_discrete
 
 _MOST_DENSE = 4_000_000
 _TRIAL_SCENARIOS, _MOST_SOLVED = 12, 200
 
 
 def why_no_search(problem: Problem) -> str | None:
-    if (reason := why_not_listed(problem)) is not None:
+    if (reason := why_not_discrete(problem)) is not None:
         return reason
     if is_nonlinear(problem) and not has_own_stage(problem):
         return (
@@ -33,7 +33,7 @@ def why_no_search(problem: Problem) -> str | None:
     if len(problem.pairs) or (rows.switch != NONE).any():
         return "it does not take complementarity or indicator constraints"
     count = int((~variants.replying_late(problem).columns.recourse).sum())
-    if count * max(count, (~rows.random).sum(), len(listed_scenarios(problem)) / 10) > _MOST_DENSE:
+    if count * max(count, (~rows.random).sum(), len(scenarios_of(problem)) / 10) > _MOST_DENSE:
         return f"a first stage of {count:,} variables is too large to branch on"
     return None
 
@@ -57,7 +57,7 @@ def is_parametric(problem: Problem) -> bool:
     if root is None:
         return True
     root = space.bounded(root)
-    few = Discrete.equally_likely(listed_scenarios(problem).values[:_TRIAL_SCENARIOS])
+    few = Discrete.equally_likely(scenarios_of(problem).values[:_TRIAL_SCENARIOS])
     for share in (0.381966, 0.618034, 0.0):
         point = root.lower + share * 2 * root.radius
         lower = np.where(space.integer, np.round(point), point)
@@ -75,7 +75,7 @@ def explorer_for(problem: Problem, root: Box) -> Explorer:
         return Solved(problem, space, root)
     derived = Derived(problem, space, root)
     # Without its options, a box bounds no shadow price. A solver cancels price × quantity.
-    priced = (problem.rows.dual != NONE).any() and len(listed_scenarios(problem)) <= _MOST_SOLVED
+    priced = (problem.rows.dual != NONE).any() and len(scenarios_of(problem)) <= _MOST_SOLVED
     if priced and root.is_bounded and not derived.is_listed(root):
         return Solved(problem, space, root, lists_later=True)
     return derived
@@ -101,7 +101,7 @@ class Visitor:
             return Visit(node.bound, [box], node.hint)
 
     def _crude(self, box: Box) -> float:
-        data = listed_scenarios(self._problem).values
+        data = scenarios_of(self._problem).values
         plain, problem = self._problem.measuring(None), self._problem
         own, *further = (
             Risk(one).of(crude_bounds(one, *box, data))

@@ -13,7 +13,7 @@ from bilevel_core.plugin import Context, Discrete, Problem, Solution, tolerances
 from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenario_search.derived import Derived
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 FEW_SCENARIOS = 12
 SOME_SCENARIOS = 50
@@ -24,11 +24,11 @@ def finished(
     problem: Problem, space: FirstStage, derived: Derived, box: Box, cutoff: float, context: Context
 ) -> Solution:
     """A bound on the decisions in the box that beat `cutoff`, and the first stage of a good one."""
-    if len(listed_scenarios(problem)) > FEW_SCENARIOS:
+    if len(scenarios_of(problem)) > FEW_SCENARIOS:
         smaller = _on_few_scenarios(problem, derived, box, cutoff, context)
         # No box bounds a recourse that weighs one measure against another.
         weighs = problem.measures.planned.any() and not problem.followers.recourse.any()
-        if smaller is None and len(listed_scenarios(problem)) > SOME_SCENARIOS and not weighs:
+        if smaller is None and len(scenarios_of(problem)) > SOME_SCENARIOS and not weighs:
             return Solution()
         problem = smaller or problem
     try:
@@ -45,7 +45,7 @@ def _on_few_scenarios(
     """Scenarios that are sure to lose `cutoff` use up part of 1 - α. Of the others, all but the
     worst few are taken to be covered.
     """
-    risk, scenarios = Risk(problem), listed_scenarios(problem)
+    risk, scenarios = Risk(problem), scenarios_of(problem)
     if not risk.is_quantile or problem.chances or not box.is_bounded:
         return None
     lost = derived.survey((box,), box, context).lows >= cutoff

@@ -21,7 +21,7 @@ from bilevel_plugins.shared.scenario_search.starts import (
     scenario_starts,
 )
 from bilevel_plugins.shared.scenario_search.values import Candidate, nothing_at
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 _FEW_COLUMNS = 6
 _ROUGH_SCENARIOS = 60
@@ -153,7 +153,7 @@ class Incumbent:
 
     def _rough_optima(self) -> list[Floats]:
         """Where a local search on a few scenarios ends, from the optima of single ones."""
-        problem, space, scenarios = self._problem, self._space, listed_scenarios(self._problem)
+        problem, space, scenarios = self._problem, self._space, scenarios_of(self._problem)
         context = self._context.aside(_SHARE_OF_TIME * self._context.remaining)
         if len(scenarios) > _ROUGH_SCENARIOS:
             evenly = (np.arange(_ROUGH_SCENARIOS)[:, None] + 0.5) / _ROUGH_SCENARIOS

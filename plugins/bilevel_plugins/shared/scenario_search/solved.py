@@ -25,7 +25,7 @@ from bilevel_plugins.shared.scenario_search.lazy import Prior, Sweep
 from bilevel_plugins.shared.scenario_search.nodes import Task, Visit
 from bilevel_plugins.shared.scenario_search.surveys import Survey
 from bilevel_plugins.shared.scenario_search.values import watch
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 _LIST_EVERY = 3
 
@@ -55,7 +55,7 @@ class _BySolver(SecondStage):
         self._problem, self._space, self._context = problem, space, context
 
     def bounds(self, lower: Floats, upper: Floats, scenarios: Ints, goal: Goal) -> Bounds:
-        box, data = Box(lower, upper), listed_scenarios(self._problem).values
+        box, data = Box(lower, upper), scenarios_of(self._problem).values
         bounds, points = np.empty(len(scenarios)), np.tile(box.centre, (len(scenarios), 1))
         for index, scenario in enumerate(scenarios):
             found = in_one_scenario(self._problem, self._space, box, data[scenario], self._context)
@@ -78,7 +78,7 @@ class Solved(Derived):
     ) -> None:
         super().__init__(problem, space, root)
         self.lists_later = lists_later
-        self.hint_size = 2 * len(listed_scenarios(problem))
+        self.hint_size = 2 * len(scenarios_of(problem))
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self._problem, self._space, self._root, self.lists_later)

@@ -8,7 +8,7 @@ from bilevel_core.plugin import Bools, Context, Floats, Problem, tolerances
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.solved import in_one_scenario
 from bilevel_plugins.shared.scenario_search.values import watch
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 _SHARE_OF_TIME, _MOST_SECONDS = 0.15, 5.0
 """For one scenario's own problem."""
@@ -26,7 +26,7 @@ def scenario_starts(
     """The best decisions for the mean data and for single scenarios, and for each a few that keep
     a margin: the other scenarios fall on both sides of the ties on which it sits.
     """
-    scenarios, numbers = listed_scenarios(problem), context.generator("starts")
+    scenarios, numbers = scenarios_of(problem), context.generator("starts")
     drawn = scenarios.transform(numbers.random((_SCENARIOS, 1)))
     for data in (scenarios.probabilities @ scenarios.values, *drawn):
         watch(context)

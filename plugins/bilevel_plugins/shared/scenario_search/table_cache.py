@@ -11,7 +11,7 @@ from bilevel_plugins.shared.parametric.forms import Span
 from bilevel_plugins.shared.parametric.frames import frame_of
 from bilevel_plugins.shared.parametric.tables import Table, Tabulator
 from bilevel_plugins.shared.scenario_search.first_stage import Box
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 Chain = tuple[Box, ...]
 """Ever smaller boxes. The table of each is made from the one before, if that is complete."""
@@ -26,7 +26,7 @@ class TableCache:
     """Tables for several problems with the same first stage. One that was dropped is made again."""
 
     def __init__(self, problems: list[Problem]) -> None:
-        self._problems, self._data = problems, listed_scenarios(problems[0]).values
+        self._problems, self._data = problems, scenarios_of(problems[0]).values
         self._integer = problems[0].columns.integer[~problems[0].columns.recourse]
         self._tabulators: dict[bytes, list[Tabulator]] = {}
         self._tables: OrderedDict[bytes, tuple[list[Table], int]] = OrderedDict()

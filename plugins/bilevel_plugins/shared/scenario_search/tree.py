@@ -22,7 +22,7 @@ from bilevel_plugins.shared.scenario_search.lazy import Lazy
 from bilevel_plugins.shared.scenario_search.nodes import Node, Task, Visit
 from bilevel_plugins.shared.scenario_search.solved import Solved
 from bilevel_plugins.shared.scenario_search.values import watch
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 _LARGEST_ROUND = 64
 _FIRST_PAUSE, _PAUSES_APART = 64, 4
@@ -50,7 +50,7 @@ def search(
     except TimeoutError:
         stopped = "time limit"
         # No time is left for a second attempt, and a check of so few scenarios is cheap.
-        if len(listed_scenarios(problem)) <= SOME_SCENARIOS and not has_own_stage(problem):
+        if len(scenarios_of(problem)) <= SOME_SCENARIOS and not has_own_stage(problem):
             tree.incumbent.retreat()
     except KeyboardInterrupt:
         stopped = "interrupted"
@@ -61,7 +61,7 @@ def search(
         stopped = _why_open(problem, root, queue.bound)
     if solution.values is not None and solution.recourse is None:
         data, unhurried = (
-            listed_scenarios(problem).values,
+            scenarios_of(problem).values,
             replace(context, deadline=np.inf).aside(),
         )
         plans = best_recourse(
@@ -93,7 +93,7 @@ def _unit(problem: Problem) -> float:
     """The loss's typical coefficient, or less where its variables or its data are all small."""
     loss, columns = problem.objective, problem.columns
     reach = np.maximum(np.abs(columns.lower), np.abs(columns.upper)).clip(max=1)
-    factors = np.abs(problem.factors(listed_scenarios(problem).values)).max(axis=0)
+    factors = np.abs(problem.factors(scenarios_of(problem).values)).max(axis=0)
     return float(min(loss.scale[0], loss.magnitude(reach, factors)[0] or np.inf))
 
 
@@ -112,7 +112,7 @@ class _Tree:
         self.incumbent = Incumbent(problem, self._space, self._explorer, root, self.queue, context)
         self._resolution, self._last_node, self._gap_at_pause = RESOLUTION, np.inf, np.inf
         # Where a constraint ties the plans together, the boxes' bounds may never meet it.
-        tied = problem.chances and len(listed_scenarios(problem)) <= SOME_SCENARIOS
+        tied = problem.chances and len(scenarios_of(problem)) <= SOME_SCENARIOS
         self._finish_from = _FINISH_TIED_FROM if tied else _FINISH_FROM
         self.queue.add(-np.inf, Node(root, -np.inf, 0, None))
 
@@ -129,7 +129,7 @@ class _Tree:
                         incumbent.search_from(found.point)
             if not queue.finished:
                 incumbent.begin()
-            few = len(listed_scenarios(self._problem)) <= SOME_SCENARIOS
+            few = len(scenarios_of(self._problem)) <= SOME_SCENARIOS
             wide = self._root.is_bounded and not self._space.has_few_points(self._root)
             if queue.bound == -np.inf and few and wide:
                 # As with unbounded shadow prices, which a MILP's optimality conditions cancel.

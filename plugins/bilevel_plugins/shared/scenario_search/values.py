@@ -17,7 +17,7 @@ from bilevel_core.plugin import (
 from bilevel_plugins.shared.parametric.evaluation import AS_THE_CHECK, derived_recourse
 from bilevel_plugins.shared.scenario_search import variants
 from bilevel_plugins.shared.scenario_search.criteria import Risk, room_in_limits
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 _TIGHT, _WIDE = tolerances.ZERO, 1.5 * AS_THE_CHECK
 
@@ -49,7 +49,7 @@ class Valuer:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._risk = problem, Risk(problem)
-        self._data, self._early = listed_scenarios(problem).values, variants.replied_early(problem)
+        self._data, self._early = scenarios_of(problem).values, variants.replied_early(problem)
         self._plain, self._measured = problem.measuring(None), variants.measured(problem)
         chances = range(len(self._plain.chances))
         self._meeting = [variants.meeting(self._plain, [chance]) for chance in chances]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Solution, Terms, tolerances
-from bilevel_plugins.shared.functions import implied_box
+from bilevel_plugins.shared.bounds import implied_box
 
 
 @dataclass(frozen=True, eq=False)

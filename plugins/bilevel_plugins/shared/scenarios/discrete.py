@@ -7,7 +7,7 @@ from bilevel_core.plugin import NONE, Discrete, Floats, Problem, curved_follower
 _LOOKED_AT = 50
 
 
-def why_not_listed(problem: Problem) -> str | None:
+def why_not_discrete(problem: Problem) -> str | None:
     if problem.uncertainty is None:
         return "the problem has no random data"
     return "the distribution must be sampled first" if problem.scenarios is None else None
@@ -15,16 +15,16 @@ def why_not_listed(problem: Problem) -> str | None:
 
 def why_not_appraised(problem: Problem) -> str | None:
     """Why a decision cannot be judged by its scenarios alone."""
-    if (reason := why_not_listed(problem)) is not None:
+    if (reason := why_not_discrete(problem)) is not None:
         return reason
     for early in np.flatnonzero(~problem.followers.recourse)[:1]:
         return f"the follower '{problem.followers.label(early)}' replies in the first stage"
     return "it does not take complementarity constraints" if len(problem.pairs) else None
 
 
-def listed_scenarios(problem: Problem) -> Discrete:
+def scenarios_of(problem: Problem) -> Discrete:
     if problem.scenarios is None:
-        raise ValueError(why_not_listed(problem))
+        raise ValueError(why_not_discrete(problem))
     return problem.scenarios
 
 
@@ -60,7 +60,7 @@ def is_nonlinear(problem: Problem, data: Floats | None = None) -> bool:
     products = problem.followers.objective.products
     squares = np.append(problem.columns.followed, False)[[products.first, products.second]].all(0)
     if (products.factor[squares] != NONE).any():
-        data = listed_scenarios(problem).values if data is None else data
+        data = scenarios_of(problem).values if data is None else data
         problem = expand(problem, data[:_LOOKED_AT]).problem
     return bool(len(problem.followers) and curved_followers(problem).any())
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from bilevel_core.plugin import (
     NONE,
@@ -14,58 +15,25 @@ from bilevel_core.plugin import (
     Ints,
     Problem,
     Program,
-    Rows,
     Terms,
     expand,
     propagated,
     tolerances,
 )
 from bilevel_plugins.quantile.scenario_milp.draft import Draft
-from bilevel_plugins.shared.scenarios.listed import listed_scenarios
+from bilevel_plugins.shared.bounds import BoundingLps, is_linear, linear_program
+from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 from bilevel_plugins.shared.scenarios.probability import ceilings, quantiles
 
-_LP_SAFETY = tolerances.LP_MARGIN
 _CLEARANCE = tolerances.CLEARLY_VIOLATED
 _MOST_PROPAGATED = 200_000
 
 
-def is_linear(rows: Rows) -> Bools:
-    plain: Bools = np.bincount(rows.terms.products.row, minlength=len(rows)) == 0
-    return np.asarray(plain & (rows.switch == NONE))
-
-
-def scaled_program(columns: Columns, rows: Rows, objective: Terms | None = None) -> Program:
-    """The linear rows, scaled for a session, which does not scale them itself."""
-    rows = rows.take(is_linear(rows))
-    size = rows.terms.scale
-    scaled = rows.changed(
-        terms=rows.terms.scaled(1 / size), lower=rows.lower / size, upper=rows.upper / size
-    )
-    return Problem(columns, scaled, Terms.of(1) if objective is None else objective).program()
-
-
-def maxima(program: Program, costs: Floats, context: Context) -> Floats:
-    """A bound on each row of `costs` over the linear relaxation; -inf if that is empty."""
-    found = np.full(len(costs), np.inf)
-    session = context.aside().session(program.relaxed())
-    for index, cost in enumerate(costs):
-        if not context.remaining:
-            break
-        size = np.abs(cost).max(initial=0) or 1.0
-        session.set_cost(-cost / size)
-        solution = session.solve(context.remaining)
-        if solution.infeasible:
-            return np.full(len(costs), -np.inf)
-        found[index] = size * (_LP_SAFETY * (1 + abs(solution.bound)) - solution.bound)
-    return found
-
-
-def _directions(chosen: Bools) -> Floats:
-    """Unit vectors, from a mask over all the lower sides and then all the upper ones."""
-    count, index = len(chosen) // 2, np.flatnonzero(chosen)
-    costs = np.zeros((len(index), count))
-    costs[np.arange(len(index)), index % count] = np.where(index < count, -1.0, 1.0)
-    return costs
+def _bounded_sides(program: Program, wanted: Bools, context: Context) -> Floats:
+    """Bounds on -x and then on x, where `wanted`, for the program's leading columns x."""
+    unit = sparse.eye_array(len(wanted) // 2, len(program.cost))
+    forms = sparse.csr_array(sparse.vstack([-unit, unit]))[np.flatnonzero(wanted)]
+    return BoundingLps(program, context).maxima(forms, context.remaining)
 
 
 def within(box: Columns, lower: Floats, upper: Floats) -> Columns:
@@ -90,16 +58,15 @@ def keep_within(draft: Draft, place: Ints, box: Columns, among: Bools | bool = T
     draft.problem = draft.problem.changed(columns=columns.changed(lower=lower, upper=upper))
 
 
-def tightened(box: Columns, program: Program, wanted: Bools, context: Context) -> Columns:
+def _tightened(box: Columns, program: Program, wanted: Bools, context: Context) -> Columns:
     """The `wanted` sides, lower ones first, by a linear program each. The box's columns lead."""
     reach = np.append(-box.lower, box.upper)
     if wanted.any():
-        costs = np.pad(_directions(wanted), ((0, 0), (0, len(program.cost) - len(box))))
-        reach[wanted] = maxima(program, costs, context)
+        reach[wanted] = _bounded_sides(program, wanted, context)
     return within(box, -reach[: len(box)], reach[len(box) :])
 
 
-def open_sides(box: Columns, chosen: Bools) -> Bools:
+def _open_sides(box: Columns, chosen: Bools) -> Bools:
     return np.isinf(np.append(box.lower, box.upper)) & np.tile(chosen, 2)
 
 
@@ -143,7 +110,7 @@ def scenario_ranges(
     used = np.isin(np.arange(len(box)), [rows.terms.first, rows.terms.second])
     wanted = np.isinf(reach) & np.tile(used, 2)
     if context is not None and wanted.any():
-        whole = scaled_program(bounds, copies.rows.take(is_linear(copies.rows)))
+        whole = linear_program(bounds, copies.rows)
         starts = np.searchsorted(
             copies.rows.scenario[is_linear(copies.rows)], np.arange(len(data) + 1)
         )
@@ -151,7 +118,7 @@ def scenario_ranges(
             if not context.remaining:
                 break
             own = _block(whole, slice(*starts[k : k + 2]), slice(k * len(box), (k + 1) * len(box)))
-            found = maxima(own, _directions(wanted[k]), context)
+            found = _bounded_sides(own, wanted[k], context)
             possible[k] = not np.isneginf(found).any()
             reach[k, wanted[k]] = found
     return Ranges(-reach[:, : len(box)], reach[:, len(box) :], possible)
@@ -176,11 +143,11 @@ def searched_box(problem: Problem, box: Columns, level: float, context: Context 
     It tries the certain rows, then the quantile argument on the recourse rows, which hold with
     probability `level`, and on each chance constraint.
     """
-    rows, scenarios = problem.rows, listed_scenarios(problem)
+    rows, scenarios = problem.rows, scenarios_of(problem)
     certain, first = ~rows.random, ~box.recourse
     if context is not None:
-        box = tightened(
-            box, scaled_program(box, rows.take(certain)), open_sides(box, first), context
+        box = _tightened(
+            box, linear_program(box, rows.take(certain)), _open_sides(box, first), context
         )
     elif len(scenarios) * len(rows.terms) > _MOST_PROPAGATED:
         return box
@@ -191,7 +158,7 @@ def searched_box(problem: Problem, box: Columns, level: float, context: Context 
         own = rows.chance == index
         groups.append((own | (hard & steerable[own].any()), chance.level))
     missing = np.inf
-    while 0 < (left := open_sides(box, first).sum()) < missing:
+    while 0 < (left := _open_sides(box, first).sum()) < missing:
         missing = left
         for chosen, needed in groups:
             ranges = scenario_ranges(problem, box, chosen | certain, scenarios.values, context)
