@@ -17,6 +17,7 @@ theme:
       toggle: { icon: material/weather-sunny, name: Switch to light }
 extra_css:
   - assets/site.css
+  - assets/studies.css
 exclude_docs: |
   hooks/
 validation:
@@ -26,6 +27,7 @@ validation:
 hooks:
   - docs/hooks/mathematics.py
   - docs/hooks/search_from_disk.py
+  - docs/hooks/studies.py
 plugins:
   - search:
       separator: '[\s\-_,:!=\[\]()"`/]+|\.(?!\d)'
@@ -49,6 +51,8 @@ markdown_extensions:
 nav:
   - index.md
   - tutorial.md
+  - Worked studies:
+      - studies/bidding.md
   - Guide:
       - modelling.md
       - nonlinear.md
