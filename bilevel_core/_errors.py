@@ -1,9 +1,13 @@
 """The errors that users see."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 _MOST_LISTED, _MOST_QUOTED = 20, 4
+_LONGEST_MESSAGE = 800
 
 
 class BilevelError(Exception):
@@ -11,7 +15,32 @@ class BilevelError(Exception):
 
 
 class InputError(BilevelError, ValueError):
-    """A model, file or option is wrong. The message names the cause."""
+    """A model, file or option is wrong. The message names the cause and the place.
+
+    The attributes give that place to a program. Each is None where it is not known.
+
+    Attributes:
+        key: The dotted key of the study or option at fault, such as `parameters.upkeep`. An item
+            of a list goes by its position from 0.
+        file: The file at fault. It is None if an override gave the key its value.
+        line: The line in a text file, from 1.
+        row: The row in a table, as a spreadsheet numbers it.
+    """
+
+    def __init__(
+        self,
+        *args: object,
+        key: str | None = None,
+        file: Path | None = None,
+        line: int | None = None,
+        row: int | None = None,
+    ) -> None:
+        super().__init__(*args)
+        self.key, self.file, self.line, self.row = key, file, line, row
+
+
+class UnknownKey(InputError):
+    """The last part of `key` has no meaning where it stands."""
 
 
 class NotApplicable(BilevelError):
@@ -20,6 +49,66 @@ class NotApplicable(BilevelError):
 
 class SolverError(BilevelError):
     """A solver failed on a problem that it should have handled."""
+
+
+class Stopped(SolverError):
+    """A solve that had to finish did not. `reason` is its solution's `stopped`."""
+
+    def __init__(self, task: str, reason: str | None) -> None:
+        super().__init__(task, reason)
+        self.task, self.reason = task, reason
+
+    def __str__(self) -> str:
+        return f"{self.task} stopped: {self.reason}"
+
+
+def blamed(file: Path, error: InputError) -> InputError:
+    """The error, now with the file and with its line or row before the message."""
+    place = f", line {error.line}" if error.line else f", row {error.row}" if error.row else ""
+    error.file, error.args = file, (shortened(f"{file.name}{place}: {error}"),)
+    return error
+
+
+@contextlib.contextmanager
+def in_file(file: Path) -> Iterator[None]:
+    """Blames the file for each error that names no other."""
+    try:
+        yield
+    except InputError as error:
+        if error.file is None:
+            blamed(file, error)
+        raise
+
+
+@contextlib.contextmanager
+def at_key(key: str) -> Iterator[None]:
+    """Gives the key to each error that has none."""
+    try:
+        yield
+    except InputError as error:
+        error.key = error.key or key
+        raise
+
+
+@dataclass(frozen=True, eq=False)
+class FileRows:
+    """The row of a file that each entry of a column was read from. Called, it names that row."""
+
+    file: Path
+    numbers: Sequence[int]
+
+    def __call__(self, index: int) -> str:
+        return f"{self.file.name}, row {self.numbers[index]}"
+
+    def error(self, index: int, cause: str) -> InputError:
+        return blamed(self.file, InputError(cause, row=self.numbers[index]))
+
+
+def shortened(message: str) -> str:
+    """Without its middle if it is long: a damaged file can put any amount of text into a name."""
+    if len(message) <= _LONGEST_MESSAGE:
+        return message
+    return f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 4 :]}"
 
 
 def listed(names: Iterable[str], most: int = _MOST_QUOTED) -> str:

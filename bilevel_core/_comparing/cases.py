@@ -141,9 +141,10 @@ def _with(options: Options, changes: Mapping[str, Any]) -> Options:
 
 @contextlib.contextmanager
 def _named(name: str | None) -> Iterator[None]:
+    """Says which instance an error belongs to, unless its file already does."""
     try:
         yield
     except InputError as error:
-        if name is None or name in str(error):
-            raise
-        raise InputError(f"{name}: {error}") from None
+        if name is not None and not (error.file and error.file.name == name):
+            error.args = (f"{name}: {error}",)
+        raise

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core._errors import SolverError
+from bilevel_core._errors import SolverError, Stopped
 from bilevel_core._evaluation.choice import Choice
 from bilevel_core._evaluation.feasibility import columns_hold, rows_hold, sides_round_off, tidied
 from bilevel_core._evaluation.nonlinear.response import Response
@@ -82,7 +82,7 @@ def responses(
             response.settle(seconds)
     except SolverError as error:
         stopped = f"{TROUBLE}: {error}" if context.remaining else "time limit"
-        if str(error).endswith("interrupted"):
+        if isinstance(error, Stopped) and error.reason == "interrupted":
             raise KeyboardInterrupt from None
         return Solution(stopped=stopped), response.seen if response else []
     if broken or response.failures:

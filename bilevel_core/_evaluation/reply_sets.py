@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_core._errors import SolverError
+from bilevel_core._errors import Stopped
 from bilevel_core._evaluation.feasibility import is_data, sides_round_off
 from bilevel_core._form.arrays import NONE, Bools, Floats, lookup, positions, sums, typical_size
 from bilevel_core._form.problem import Problem
@@ -158,7 +158,7 @@ def _failures(problem: Problem, best: Blocks) -> dict[int, str]:
     for follower, why in best.failures.items():
         name = problem.followers.label(follower)
         if why not in ("infeasible", "unbounded"):
-            raise SolverError(f"solving the follower '{name}' stopped: {why}")
+            raise Stopped(f"solving the follower '{name}'", why)
         failures[follower] = f"the problem of the follower '{name}' is {why}"
     return failures
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bilevel_core._errors import SolverError
+from bilevel_core._errors import Stopped
 from bilevel_core._evaluation.choice import Choice, block
 from bilevel_core._evaluation.feasibility import tidied
 from bilevel_core._evaluation.nonlinear.response import Response
@@ -140,7 +140,7 @@ def _best(
         elif why in (None, "infeasible"):
             settled.failures[scenario] = _unmet(choice, scenario)
         else:
-            raise SolverError(f"the search for the best optimal reply stopped: {why}")
+            raise Stopped("the search for the best optimal reply", why)
     return np.where(taken[of_column], best.values, replies)
 
 
@@ -158,7 +158,7 @@ def worst_for(choice: Choice, aims: Terms, within: Bools, context: Context) -> B
         if not np.isnan(worst.values[choice.of_column == scenario]).any():
             del worst.failures[scenario]
         elif why != "unbounded":
-            raise SolverError(f"the search for the worst optimal reply ended as {why}")
+            raise Stopped("the search for the worst optimal reply", why)
     return worst
 
 

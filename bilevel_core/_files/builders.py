@@ -15,7 +15,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from bilevel_core._errors import BilevelError, InputError, unknown_name
+from bilevel_core._errors import BilevelError, InputError, UnknownKey, blamed, unknown_name
 from bilevel_core._planning.options import validated
 from bilevel_core._planning.registry import Model, Registry
 
@@ -40,7 +40,7 @@ def find_model(name: str, folder: Path, registry: Registry) -> Model:
         exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
     functions = {key: value for key, value in vars(module).items() if inspect.isfunction(value)}
     if not callable(build := getattr(module, function, None)):
-        raise InputError(f"{path.name}: {unknown_name('function', function, functions)}")
+        raise blamed(path, InputError(unknown_name("function", function, functions)))
 
     def guarded(**arguments: Any) -> Any:
         import pyomo.environ as pyo
@@ -49,10 +49,8 @@ def find_model(name: str, folder: Path, registry: Registry) -> Model:
             built = build(**arguments)
         if not isinstance(built, pyo.Block) or not built.is_constructed():
             what = "nothing; end it with `return m`" if built is None else type(built).__name__
-            raise InputError(
-                f"{path.name}: {function}() must return a constructed Pyomo model, "
-                f"and returns {what}"
-            )
+            cause = f"{function}() must return a constructed Pyomo model, and returns {what}"
+            raise blamed(path, InputError(cause))
         return built
 
     guarded.__wrapped__ = build  # type: ignore[attr-defined]
@@ -78,7 +76,7 @@ def _users_code(path: Path) -> Iterator[None]:
     except BilevelError:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(_failure(error, path, held)) from error
+        raise _failure(error, path, held) from error
     finally:
         pyomo_log.removeFilter(passes)
         sys.path.remove(str(path.parent))
@@ -86,21 +84,21 @@ def _users_code(path: Path) -> Iterator[None]:
         pyomo_log.handle(record)
 
 
-def _failure(error: BaseException, path: Path, logged: list[logging.LogRecord]) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
-    what = f"{type(error).__name__}: {error}"
+def _failure(error: BaseException, path: Path, logged: list[logging.LogRecord]) -> InputError:
+    """The error at the last line of the file that ran, with where else it came from."""
+    cause = f"{type(error).__name__}: {error}"
     if isinstance(error, SystemExit):
-        what = f"the code calls exit({error.code!r}) before it returns a model"
-    places = [
-        f"raised in {Path(frame.filename).relative_to(path.parent)}, line {frame.lineno}"
-        for frame in [frame for frame in frames if _is_users(frame.filename, path.parent)][-1:]
-        if frame.filename != str(path)
-    ]
-    for record in logged[:1]:
-        rule = re.search(r"(\S+) with index (?!None)(.+?):\s", record.getMessage())
-        places += [f"in the rule of {rule[1]} at index {rule[2]}"] if rule else []
-    return f"{path.name}{''.join(lines[-1:])}: {what}" + "".join(f" ({p})" for p in places)
+        cause = f"the code calls exit({error.code!r}) before it returns a model"
+    frames = traceback.extract_tb(error.__traceback__)
+    users = [frame for frame in frames if _is_users(frame.filename, path.parent)]
+    if users and users[-1].filename != str(path):
+        neighbour = Path(users[-1].filename).relative_to(path.parent)
+        cause += f" (raised in {neighbour}, line {users[-1].lineno})"
+    # Pyomo tells the index at which a rule failed only to its log.
+    if logged and (rule := re.search(r"(\S+) with index (?!None)(.+?):\s", logged[0].getMessage())):
+        cause += f" (in the rule of {rule[1]} at index {rule[2]})"
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    return blamed(path, InputError(cause, line=lines[-1] if lines else None))
 
 
 def _is_users(filename: str, folder: Path) -> bool:
@@ -155,8 +153,10 @@ def call_builder(
     }
     for name in parameters:
         if name not in own and not takes_any:
-            raise InputError(f"parameters: {unknown_name('key', name, own)}")
+            raise UnknownKey(
+                f"parameters: {unknown_name('key', name, own)}", key=f"parameters.{name}"
+            )
     for name, argument in own.items():
         if argument.default is argument.empty and name not in parameters:
-            raise InputError(f"parameters.{name} is missing")
+            raise InputError(f"parameters.{name} is missing", key=f"parameters.{name}")
     return build(**{**parameters, **arguments})

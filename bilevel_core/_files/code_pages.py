@@ -21,7 +21,7 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
 
 
-def decode_legacy(content: bytes, name: str, hints: Collection[str]) -> str:
+def decode_legacy(content: bytes, hints: Collection[str]) -> str:
     """Text in cp1251 or cp1252: the one that holds the hints, or else whose words are words."""
     cyrillic, western = (content.decode(page, errors="replace") for page in ("cp1251", "cp1252"))
     if cyrillic == western and "\ufffd" not in cyrillic:
@@ -38,8 +38,9 @@ def decode_legacy(content: bytes, name: str, hints: Collection[str]) -> str:
     for number, (one, other) in enumerate(zip(*map(_lines, (cyrillic, western)), strict=True), 1):
         if one != other or "\ufffd" in one:
             raise InputError(
-                f"{name}, line {number}: the encoding is unclear: this reads {one[:40]!r} in "
-                f"cp1251 and {other[:40]!r} in cp1252; save the file as UTF-8"
+                f"the encoding is unclear: this reads {one[:40]!r} in "
+                f"cp1251 and {other[:40]!r} in cp1252; save the file as UTF-8",
+                line=number,
             )
     raise AssertionError("the two readings differ somewhere")
 

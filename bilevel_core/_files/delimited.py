@@ -15,14 +15,14 @@ _STATED_SEPARATOR = re.compile(r'"?sep=([^"\n])"?[^\w\n]*\n', re.IGNORECASE)
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 
-def split_rows(text: str, name: str, hints: Collection[str]) -> tuple[Iterator[Row], str]:
+def split_rows(text: str, hints: Collection[str]) -> tuple[Iterator[Row], str]:
     """The rows, and the separator that they turned out to have."""
     if stated := _STATED_SEPARATOR.match(text):
-        return _rows("\n" + text[stated.end() :], stated[1], name), stated[1]
+        return _rows("\n" + text[stated.end() :], stated[1]), stated[1]
     # The cells are counted only once the separator is known, so the trials must be cheap.
     head = text[:_HEAD]
     separator = next((each for each in _SEPARATORS if _separates(head, each, hints)), _ONE_COLUMN)
-    return _rows(text, separator, name), separator
+    return _rows(text, separator), separator
 
 
 def _separates(text: str, separator: str, hints: Collection[str]) -> bool:
@@ -30,7 +30,7 @@ def _separates(text: str, separator: str, hints: Collection[str]) -> bool:
     if separator not in text:
         return False
     try:
-        rows = leading(_rows(text, separator, "", strict=False))
+        rows = leading(_rows(text, separator, strict=False))
     except InputError:
         return False
     if not rows:
@@ -43,7 +43,7 @@ def _separates(text: str, separator: str, hints: Collection[str]) -> bool:
     return separator != "\t" or len(names) > 1 or not set(names[0]) & set(_SEPARATORS)
 
 
-def _rows(text: str, separator: str, name: str, strict: bool = True) -> Iterator[Row]:
+def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
     lines = (match[0] for match in _LINE.finditer(text))
     if '"' in text and separator != " ":
         # Padding after a closing quote is harmless, but the strict reader would refuse it.
@@ -56,6 +56,6 @@ def _rows(text: str, separator: str, name: str, strict: bool = True) -> Iterator
             yield number, cells
     except csv.Error as error:
         raise InputError(
-            f"{name}, row {number + 1}: a quotation mark is misplaced or never closed, "
-            f"or a cell is too long ({error})"
+            f"a quotation mark is misplaced or never closed, or a cell is too long ({error})",
+            row=number + 1,
         ) from None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_core._errors import InputError, unknown_name
+from bilevel_core._errors import InputError, UnknownKey, unknown_name
 from bilevel_core._form.arrays import LARGEST, Floats
 from bilevel_core._form.distributions import Marginal, Normal, Univariate
 from bilevel_core._modelling.random_data import marginal_of
@@ -31,9 +31,10 @@ def law_from(name: str, entry: Any) -> Marginal:
         _check_size(place, entry)
         return marginal_of(name, entry)
     if not isinstance(entry, Mapping) or not isinstance(entry.get("distribution"), str):
-        raise InputError(
-            f'{place} must be a number or a table such as {{ distribution = "normal", '
-            f"mean = 10, sd = 2 }}, not {entry!r}"
+        raise _bad_value(
+            place,
+            f'must be a number or a table such as {{ distribution = "normal", '
+            f"mean = 10, sd = 2 }}, not {entry!r}",
         )
     family = entry["distribution"]
     given = {key: value for key, value in entry.items() if key != "distribution"}
@@ -43,17 +44,17 @@ def law_from(name: str, entry: Any) -> Marginal:
     first, second = (given[key] for key in _OWN[family])
     if family == "uniform":
         if first >= second:
-            raise InputError(f"{place}: low must be below high")
+            raise _refusal(place, "low must be below high")
         return _from_scipy(name, "uniform", {"loc": first, "scale": second - first})
     if second < 0:
-        raise InputError(f"{place}.sd cannot be negative, and it is {second}")
+        raise _bad_value(f"{place}.sd", f"cannot be negative, and it is {second}")
     if family == "lognormal" and (first < 0 or first == 0 < second):
-        raise InputError(f"{place}.mean must be positive for a lognormal, not {first}")
+        raise _bad_value(f"{place}.mean", f"must be positive for a lognormal, not {first}")
     # A lognormal as narrow as this is a normal, to the last digit.
     if family == "normal" or second <= _SHAPE_SIZES[0] * first:
         return Marginal(Normal(np.array([first], float), np.array([[second]], float)))
     if second > LARGEST * first:
-        raise InputError(f"{place}.sd is too large for a lognormal with the mean {first}")
+        raise _bad_value(f"{place}.sd", f"is too large for a lognormal with the mean {first}")
     variance = math.log1p((second / first) ** 2)
     shape = {"s": math.sqrt(variance), "scale": first * math.exp(-variance / 2)}
     return _from_scipy(name, "lognorm", shape)
@@ -66,14 +67,14 @@ def correlated(laws: Mapping[str, Marginal], entries: Any) -> dict[str, Marginal
         isinstance(entry, list) and len(entry) == 3 and _is_number(entry[2]) for entry in entries
     )
     if not shaped:
-        raise InputError(f'{place} must be a list such as [["a", "b", 0.5]]')
+        raise _bad_value(place, 'must be a list such as [["a", "b", 0.5]]')
     names = list(dict.fromkeys(str(name) for entry in entries for name in entry[:2]))
     normals = []
     for name in names:
         if name not in laws:
-            raise InputError(f"{place}: {unknown_name('quantity', name, laws)}")
+            raise _refusal(place, unknown_name("quantity", name, laws))
         if not isinstance(law := laws[name].law, Normal):
-            raise InputError(f"{place}: '{name}' is not normal")
+            raise _refusal(place, f"'{name}' is not normal")
         normals.append(law)
     if not names:
         return {}
@@ -81,8 +82,8 @@ def correlated(laws: Mapping[str, Marginal], entries: Any) -> dict[str, Marginal
     for one, other, value in entries:
         first, second = names.index(str(one)), names.index(str(other))
         if given[first, second] or not -1 <= value <= 1:
-            raise InputError(
-                f"{place}: '{one}' and '{other}' must differ and have one correlation, in [-1, 1]"
+            raise _refusal(
+                place, f"'{one}' and '{other}' must differ and have one correlation, in [-1, 1]"
             )
         matrix[first, second] = matrix[second, first] = value
         given[first, second] = given[second, first] = True
@@ -90,7 +91,7 @@ def correlated(laws: Mapping[str, Marginal], entries: Any) -> dict[str, Marginal
     try:
         joint = Normal.with_covariance(mean, matrix * np.outer(deviation, deviation))
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise _refusal(place, str(error)) from None
     return {name: Marginal(joint, position) for position, name in enumerate(names)}
 
 
@@ -104,7 +105,7 @@ def _from_scipy(name: str, family: str, given: dict[str, Any]) -> Marginal:
     }
     place = f"uncertainty.{name}"
     if family not in families:
-        raise InputError(f"{place}: {unknown_name('distribution', family, [*_OWN, *families])}")
+        raise _refusal(place, unknown_name("distribution", family, [*_OWN, *families]))
     chosen: Any = families[family]
     shapes = tuple((chosen.shapes or "").replace(",", " ").split())
     _check_keys(place, given, shapes, ("loc",) if hasattr(chosen, "pmf") else ("loc", "scale"))
@@ -114,8 +115,8 @@ def _from_scipy(name: str, family: str, given: dict[str, Any]) -> Marginal:
         most = _LARGEST_SEARCHED_SHAPE
     for key in shapes:
         if given[key] and not least <= abs(given[key]) <= most:
-            raise InputError(
-                f"{place}.{key} must be from {least:g} to {most:g} in size, not {given[key]!r}"
+            raise _bad_value(
+                f"{place}.{key}", f"must be from {least:g} to {most:g} in size, not {given[key]!r}"
             )
     with _refusing_failure(place, family), warnings.catch_warnings():
         # SciPy only warns where its result cannot be trusted.
@@ -133,8 +134,8 @@ def _refusing_failure(place: str, family: str) -> Iterator[None]:
         raise
     except Exception as error:  # each family fails in its own way
         cause = " ".join(str(error).split())
-        raise InputError(
-            f"{place}: SciPy cannot compute {family} with these parameters ({cause})"
+        raise _refusal(
+            place, f"SciPy cannot compute {family} with these parameters ({cause})"
         ) from None
 
 
@@ -142,7 +143,7 @@ def _tried(name: str, law: Any) -> Marginal:
     """The law, once it has shown that it can be sampled in both tails."""
     place, (low, high) = f"uncertainty.{name}", law.support()
     if not low <= high:
-        raise InputError(f"{place}: {law.dist.name} has invalid parameters")
+        raise _refusal(place, f"{law.dist.name} has invalid parameters")
     # Without a formula, a quantile costs an array of all the values below it.
     adds_up = hasattr(law.dist, "pmf") and "_cdf" not in _own_methods(law.dist)
     if (
@@ -150,12 +151,13 @@ def _tried(name: str, law: Any) -> Marginal:
         and high - low >= _MOST_ADDED_UP
         and not law.pmf(low + np.arange(_MOST_ADDED_UP)).sum() >= 1 - _LEFT_OVER
     ):
-        raise InputError(
-            f"{place}: this {law.dist.name} reaches beyond its first {_MOST_ADDED_UP:,} values, "
-            "which is too far to sample; use a continuous distribution or a table"
+        raise _refusal(
+            place,
+            f"this {law.dist.name} reaches beyond its first {_MOST_ADDED_UP:,} values, "
+            "which is too far to sample; use a continuous distribution or a table",
         )
     if np.abs(_quantiles(place, law, _TRIED_LEVELS)).max() >= LARGEST:
-        raise InputError(f"{place}: this {law.dist.name} gives values beyond {LARGEST:g} in size")
+        raise _refusal(place, f"this {law.dist.name} gives values beyond {LARGEST:g} in size")
     marginal = marginal_of(name, law)
     if isinstance(marginal.law, Univariate):
         return Marginal(Univariate(functools.partial(_quantiles, place, law)))
@@ -177,9 +179,17 @@ def _own_methods(family: Any) -> set[str]:
     return {name for kind in own for name in vars(kind)}
 
 
+def _refusal(key: str, cause: str) -> InputError:
+    return InputError(f"{key}: {cause}", key=key)
+
+
+def _bad_value(key: str, predicate: str) -> InputError:
+    return InputError(f"{key} {predicate}", key=key)
+
+
 def _check_size(place: str, value: float) -> None:
     if abs(value) >= LARGEST:
-        raise InputError(f"{place} is too large; the limit is {LARGEST:g}")
+        raise _bad_value(place, f"is too large; the limit is {LARGEST:g}")
 
 
 def _check_keys(
@@ -187,13 +197,14 @@ def _check_keys(
 ) -> None:
     for key, value in given.items():
         if key not in required + optional:
-            raise InputError(f"{place}: {unknown_name('key', key, required + optional)}")
+            cause = unknown_name("key", key, required + optional)
+            raise UnknownKey(f"{place}: {cause}", key=f"{place}.{key}")
         if not _is_number(value):
-            raise InputError(f"{place}.{key} must be a finite number, not {value!r}")
+            raise _bad_value(f"{place}.{key}", f"must be a finite number, not {value!r}")
         _check_size(f"{place}.{key}", value)
     for key in required:
         if key not in given:
-            raise InputError(f"{place}.{key} is missing")
+            raise _bad_value(f"{place}.{key}", "is missing")
 
 
 def _is_number(value: Any) -> bool:

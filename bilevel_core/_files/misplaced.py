@@ -1,11 +1,11 @@
 """Advice for a study's keys that exist, but at another level."""
 
 import contextlib
-import re
 from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
-from bilevel_core._errors import InputError
+from bilevel_core._errors import InputError, UnknownKey
 from bilevel_core._planning.options import Options
 
 _TOP_LEVEL = {"model", "uncertainty", *Options.model_fields}
@@ -20,7 +20,13 @@ def refuse_inner_keys(
             places = [f"parameters.{key}"] * (key in parameters)
             places += [place for place, name, _ in _inner_keys(document) if name == key]
             if places:
-                raise InputError(f"unknown key '{key}'; did you mean '{places[0]}'?")
+                raise UnknownKey(f"unknown key '{key}'; did you mean '{places[0]}'?", key=key)
+
+
+def missing_model(study: Path, document: Mapping[str, Any]) -> InputError:
+    misplaced = any(name == "model" for _, name, _ in _inner_keys(document))
+    advice = f"; {_move_up('model')}" if misplaced else ": a registered name, or 'file.py:function'"
+    return InputError(f"{study.name} needs a `model`{advice}", key="model", file=study)
 
 
 @contextlib.contextmanager
@@ -29,17 +35,17 @@ def hinting_at_top_level(document: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        cause = str(error).partition(";")[0]
-        for place, key, value in _inner_keys(document):
-            if key not in _TOP_LEVEL:
-                continue
-            no_law = place == f"uncertainty.{key}" and isinstance(value, str)
-            named = re.search(rf"unknown key '{key}'|needs a `{key}`", cause)
-            if named or (no_law and key in re.findall(r"\w+", cause)):
-                hint = f"'{key}' is a top-level key: in the file, move it above the first table"
-                error.args = (f"{cause}; {hint}",)
-                break
+        table, _, name = (error.key or "").rpartition(".")
+        if table and name in _TOP_LEVEL:
+            # Any name can be a quantity's, but no text is a distribution.
+            no_law = table == "uncertainty" and isinstance(document[table].get(name), str)
+            if no_law or isinstance(error, UnknownKey):
+                error.args = (f"{table}: unknown key '{name}'; {_move_up(name)}",)
         raise
+
+
+def _move_up(key: str) -> str:
+    return f"'{key}' is a top-level key: in the file, move it above the first table"
 
 
 def _inner_keys(document: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bilevel_core._errors import InputError
+from bilevel_core._errors import FileRows, InputError, blamed, in_file
 from bilevel_core._files import numerals
 from bilevel_core._files.code_pages import folded
 from bilevel_core._files.delimited import split_rows
@@ -30,35 +30,39 @@ class Table:
 
     def __init__(
         self,
-        file: str,
+        file: str | Path,
         header: Row,
         row_numbers: Sequence[int],
         cells: list[str],
         separator: str | None,
     ) -> None:
         """`cells` holds one row after another. A workbook has no `separator`."""
-        self._file = file
+        self._rows = FileRows(Path(file), row_numbers)
         self._header_row, self._headers = header
-        self._row_numbers = row_numbers
         self._cells = cells
         self._separator = separator
         self.columns: tuple[str, ...] = tuple(filter(None, self._headers))
 
     def __len__(self) -> int:
-        return len(self._row_numbers)
+        return len(self._rows.numbers)
 
     def where(self, index: int) -> str:
         """The file and row of entry `index` of a column, for messages."""
-        return f"{self._file}, row {self._row_numbers[index]}"
+        return self._rows(index)
+
+    def error(self, index: int, cause: str) -> InputError:
+        """The error to raise for entry `index` of a column. It has the file and the row."""
+        return self._rows.error(index, cause)
+
+    def _header_error(self, cause: str) -> InputError:
+        return blamed(self._rows.file, InputError(cause, row=self._header_row))
 
     def find(self, name: str) -> str | None:
         """The header that matches `name`: exactly, or else whatever the case."""
         alike = self._by_folded_name.get(folded(name), [])
         found = [header for header in alike if header == name] or alike
         if len(found) > 1:
-            raise InputError(
-                f"{self._file}, row {self._header_row}: {len(found)} columns are named '{name}'"
-            )
+            raise self._header_error(f"{len(found)} columns are named '{name}'")
         return found[0] if found else None
 
     @cached_property
@@ -89,10 +93,11 @@ class Table:
             role = self._role(mark, column)
             if role is None:
                 cell = cells[index]
-                raise InputError(
-                    f"{self.where(index)}: '{cell}' in column '{self.find(name)}' may have a "
+                raise self.error(
+                    index,
+                    f"'{cell}' in column '{self.find(name)}' may have a "
                     f"decimal mark or a thousands mark; write {cell.replace(mark, '')} "
-                    f"for thousands, or add a digit ({cell}0) for a fraction"
+                    f"for thousands, or add a digit ({cell}0) for a fraction",
                 )
             grouping += mark if role == "grouping" else ""
         values = numerals.parse(column, grouping)
@@ -101,9 +106,10 @@ class Table:
             values[stored] = [float(cells[i]) for i in stored]
         if not (finite := np.isfinite(values)).all():
             index = int(finite.argmin())
-            raise InputError(
-                f"{self.where(index)}: {cells[index][:40]!r} in column '{self.find(name)}' "
-                f"is {'not a number' if np.isnan(values[index]) else 'too large'}"
+            raise self.error(
+                index,
+                f"{cells[index][:40]!r} in column '{self.find(name)}' "
+                f"is {'not a number' if np.isnan(values[index]) else 'too large'}",
             )
         return values
 
@@ -133,14 +139,11 @@ class Table:
         if header is None:
             found = ", ".join(repr(column[:40]) for column in self.columns[:_MOST_LISTED])
             more = ", ..." if len(self.columns) > _MOST_LISTED else ""
-            raise InputError(
-                f"{self._file}, row {self._header_row}: there is no column '{name}'; "
-                f"found {found}{more}"
-            )
+            raise self._header_error(f"there is no column '{name}'; found {found}{more}")
         position, width = self._headers.index(header), len(self._headers)
         cells = [cell.strip() for cell in self._cells[position::width]]
         if "" in cells:
-            raise InputError(f"{self.where(cells.index(''))}: column '{header}' is empty")
+            raise self.error(cells.index(""), f"column '{header}' is empty")
         return cells
 
 
@@ -149,32 +152,33 @@ def read_table(path: Path, hints: Collection[str] = ()) -> Table:
 
     `hints` are names that may occur in it. They settle the code page, the sheet and the header.
     """
-    content, file = read_bytes(path), path.name
-    if content.startswith(OLD_EXCEL_MARK):
-        raise InputError(f"{file}: an xls or password-protected workbook; save it as xlsx or CSV")
-    if content.startswith(ZIP_MARK):
-        with sheet_rows(content, file, hints) as rows:
-            return _table(rows, file, hints, None)
-    text = decode(content, file, hints)
-    del content
-    rows, separator = split_rows(text, file, hints)
-    # The header's cells do not count, but it must not be endless either.
-    body = text.find("\n") + 1
-    _check_cells(text.count(separator, 0, body), file)
-    _check_cells(text.count(separator, body) + text.count("\n", body), file)
-    return _table(rows, file, hints, separator)
+    with in_file(path):
+        content = read_bytes(path)
+        if content.startswith(OLD_EXCEL_MARK):
+            raise InputError("an xls or password-protected workbook; save it as xlsx or CSV")
+        if content.startswith(ZIP_MARK):
+            with sheet_rows(content, hints) as rows:
+                return _table(rows, path, hints, None)
+        text = decode(content, hints)
+        del content
+        rows, separator = split_rows(text, hints)
+        # The header's cells do not count, but it must not be endless either.
+        body = text.find("\n") + 1
+        _check_cells(text.count(separator, 0, body))
+        _check_cells(text.count(separator, body) + text.count("\n", body))
+        return _table(rows, path, hints, separator)
 
 
-def _table(rows: Iterator[Row], file: str, hints: Collection[str], separator: str | None) -> Table:
+def _table(rows: Iterator[Row], file: Path, hints: Collection[str], separator: str | None) -> Table:
     first = leading(rows)
     if not first:
-        raise InputError(f"{file}: the file is empty")
+        raise InputError("the file is empty")
     position = header_position(first, hints)
     header_row, headers = first[position][0], [_tidy(cell) for cell in first[position][1]]
     while headers and not headers[-1]:
         headers.pop()
     if all(map(numerals.is_number, filter(None, headers))) and not hinted(headers, hints):
-        raise InputError(f"{file}, row {header_row}: expected the columns' names, found numbers")
+        raise InputError("expected the columns' names, found numbers", row=header_row)
     width = len(headers)
     row_numbers = array("q")
     cells: list[str] = []
@@ -185,24 +189,25 @@ def _table(rows: Iterator[Row], file: str, hints: Collection[str], separator: st
             if "".join(row[width:]).strip():
                 advice = "; a decimal comma needs quotes here" if separator == "," else ""
                 raise InputError(
-                    f"{file}, row {number}: more cells than the {width} that the header "
-                    f"in row {header_row} names{advice}"
+                    f"more cells than the {width} that the header in row {header_row} names"
+                    + advice,
+                    row=number,
                 )
             row = row[:width] + [""] * (width - len(row))
         row_numbers.append(number)
         cells += row
-        _check_cells(len(cells), file)
+        _check_cells(len(cells))
     if not row_numbers:
-        raise InputError(f"{file}, row {header_row}: there are no rows below the header")
+        raise InputError("there are no rows below the header", row=header_row)
     label = next(cell for cell in cells[-width:] if cell.strip())
     if folded(label).rstrip(":") in _TOTALS:
-        raise InputError(f"{file}, row {row_numbers[-1]}: a row of totals is not data; remove it")
+        raise InputError("a row of totals is not data; remove it", row=row_numbers[-1])
     return Table(file, (header_row, headers), row_numbers, cells, separator)
 
 
-def _check_cells(count: int, file: str) -> None:
+def _check_cells(count: int) -> None:
     if count > MOST_CELLS:
-        raise InputError(f"{file}: more than the limit of {MOST_CELLS:,} cells")
+        raise InputError(f"more than the limit of {MOST_CELLS:,} cells")
 
 
 def _tidy(cell: str) -> str:

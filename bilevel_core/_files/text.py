@@ -7,13 +7,13 @@ import zlib
 from collections.abc import Collection
 from pathlib import Path
 
-from bilevel_core._errors import InputError
+from bilevel_core._errors import InputError, in_file
 from bilevel_core._files.code_pages import decode_legacy
 
 MOST_BYTES = 256 * 2**20
 
 _CHUNK = 2**20
-_LONGEST_MESSAGE = 800
+_NOT_TEXT = "this is not a text file"
 _GZIP_MARK = b"\x1f\x8b"
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -30,47 +30,40 @@ def read_text(path: Path, hints: Collection[str] = ()) -> str:
 
     `hints` are names expected in the file. They settle the code page of one that is not Unicode.
     """
-    return decode(read_bytes(path), path.name, hints)
+    with in_file(path):
+        return decode(read_bytes(path), hints)
 
 
 def read_bytes(path: Path) -> bytes:
     """A file's content, unpacked if it is gzip."""
     try:
         if path.is_dir():
-            raise InputError(f"{path}: this is a folder, not a file")
-        check_size(path.name, path.stat().st_size)
+            raise InputError(f"{path}: this is a folder, not a file", file=path)
+        check_size(path.stat().st_size)
         with path.open("rb") as file:
             # A pipe states no size, so the read is bounded as well.
             content = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
     except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
+        raise InputError(f"{path}: no such file", file=path) from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        raise InputError(f"{path}: cannot be read: {error.strerror}", file=path) from None
     except InputError:
         raise
     except ValueError:
-        raise InputError(f"{str(path)!r} cannot be the name of a file") from None
-    check_size(path.name, len(content))
-    return _unpacked(content, path.name) if content.startswith(_GZIP_MARK) else content
+        raise InputError(f"{str(path)!r} cannot be the name of a file", file=path) from None
+    check_size(len(content))
+    return _unpacked(content) if content.startswith(_GZIP_MARK) else content
 
 
-def shortened(message: str) -> str:
-    """Without its middle if it is long: a damaged file can put any amount of text into a name."""
-    if len(message) <= _LONGEST_MESSAGE:
-        return message
-    return f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 4 :]}"
-
-
-def check_size(name: str, size: int) -> None:
+def check_size(size: int) -> None:
     if size > MOST_BYTES:
-        raise InputError(f"{name}: larger than the limit of {MOST_BYTES / 2**20:g} MiB, unpacked")
+        raise InputError(f"larger than the limit of {MOST_BYTES / 2**20:g} MiB, unpacked")
 
 
-def decode(content: bytes, name: str, hints: Collection[str] = ()) -> str:
-    """The text of the file called `name`."""
+def decode(content: bytes, hints: Collection[str] = ()) -> str:
     stated = _unicode_encoding(content)
     if stated is None and b"\0" in content:
-        raise _not_text(name)
+        raise InputError(_NOT_TEXT)
     try:
         text = content.decode(stated or "UTF-8")
     except UnicodeDecodeError as error:
@@ -79,26 +72,26 @@ def decode(content: bytes, name: str, hints: Collection[str] = ()) -> str:
         if stated or _mostly_utf8(content):
             line = _plain_line_ends(before).count("\n") + 1
             raise InputError(
-                f"{name}, line {line}: not valid {stated or 'UTF-8'}; "
-                "the file is cut short or mixes encodings"
+                f"not valid {stated or 'UTF-8'}; the file is cut short or mixes encodings",
+                line=line,
             ) from None
-        text = decode_legacy(content, name, hints)
+        text = decode_legacy(content, hints)
     if "\0" in text:
-        raise _not_text(name)
+        raise InputError(_NOT_TEXT)
     # DOS programs end a file with Ctrl-Z.
     return _plain_line_ends(text.lstrip("\ufeff").removesuffix("\x1a"))
 
 
-def _unpacked(content: bytes, name: str) -> bytes:
+def _unpacked(content: bytes) -> bytes:
     try:
         # Measured first and kept only then: the size that gzip states is modulo 4 GiB.
         with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
             while file.read(_CHUNK):
-                check_size(name, file.tell())
+                check_size(file.tell())
             file.seek(0)
             return file.read()
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{name}: the gzip data is damaged or cut short ({error})") from None
+        raise InputError(f"the gzip data is damaged or cut short ({error})") from None
 
 
 def _unicode_encoding(content: bytes) -> str | None:
@@ -123,7 +116,3 @@ def _mostly_utf8(content: bytes) -> bool:
 def _plain_line_ends(text: str) -> str:
     # "\r\r\n" is what a CSV writer leaves on Windows in a file opened as text.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _not_text(name: str) -> InputError:
-    return InputError(f"{name}: this is not a text file")

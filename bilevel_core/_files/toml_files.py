@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from bilevel_core._errors import InputError
-from bilevel_core._files.text import read_text, shortened
+from bilevel_core._errors import InputError, shortened
+from bilevel_core._files.text import read_text
 
 _DEEPEST = 50
 _ENDLESS_KEY = re.compile(
@@ -23,46 +23,55 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         return _parsed(text)
-    except ValueError as error:
-        message = f"{path.name} is not valid TOML: {error}"
-        if place := re.search(r"\(at line (\d+), column (\d+)\)$", message):
-            # The cause may be invisible in an editor, as a no-break space is.
-            line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
-            message += f": {line[max(column - 60, 0) : column + 30]!r}"
-        raise InputError(shortened(message)) from None
+    except InputError as error:
+        error.file, error.args = path, (shortened(f"{path.name} is not valid TOML: {error}"),)
+        raise
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    """A document that is safe to walk and to print. Any fault is a ValueError."""
+    """A document that is safe to walk and to print."""
     # The parser's memory grows with the square of a dotted key's length.
     if match := _ENDLESS_KEY.search(text):
-        raise ValueError(f"a key is nested too deeply (at line {_line_of(match)})")
+        raise _error_at(match, "a key is nested too deeply")
     try:
         document = tomllib.loads(text)
     except RecursionError:
-        raise ValueError("a list or table is nested too deeply") from None
-    except tomllib.TOMLDecodeError:
-        raise
-    except ValueError:
+        raise InputError("a list or table is nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        raise _syntax_error(str(error), text) from None
+    except ValueError as error:
         if match := _LONG_FIGURE.search(text):
-            raise ValueError(f"a number has too many digits (at line {_line_of(match)})") from None
-        raise
+            raise _error_at(match, "a number has too many digits") from None
+        raise InputError(str(error)) from None
     _check_values(document, ())
     return document
 
 
-def _line_of(match: re.Match[str]) -> int:
-    return match.string.count("\n", 0, match.start()) + 1
+def _syntax_error(message: str, text: str) -> InputError:
+    # Before Python 3.14, tomllib gives the place only in its message.
+    place = re.search(r"\(at line (\d+), column (\d+)\)$", message)
+    if place is None:
+        return InputError(message)
+    line, column = int(place[1]), int(place[2])
+    # The cause may be invisible in an editor, as a no-break space is.
+    excerpt = text.split("\n")[line - 1][max(column - 60, 0) : column + 30]
+    return InputError(f"{message}: {excerpt!r}", line=line)
+
+
+def _error_at(match: re.Match[str], cause: str) -> InputError:
+    line = match.string.count("\n", 0, match.start()) + 1
+    return InputError(f"{cause} (at line {line})", line=line)
 
 
 def _check_values(value: Any, keys: tuple[str | int, ...]) -> None:
     if len(keys) > _DEEPEST:
-        raise ValueError(f"'{keys[0]}' is nested too deeply")
+        raise InputError(f"'{keys[0]}' is nested too deeply", key=str(keys[0]))
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             _check_values(item, (*keys, key))
     elif isinstance(value, int) and not -(2**63) <= value < 2**63:
-        raise ValueError(f"{'.'.join(map(str, keys))} is a whole number of more than 64 bits")
+        dotted = ".".join(map(str, keys))
+        raise InputError(f"{dotted} is a whole number of more than 64 bits", key=dotted)
 
 
 def toml_value(text: str) -> Any:
@@ -70,7 +79,7 @@ def toml_value(text: str) -> Any:
     # Python's False would otherwise be a text, and so count as true.
     lowered = _QUOTED_OR_BOOLEAN.sub(lambda match: (match[1] or "").lower() or match[0], text)
     for spelling in (text, lowered):
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(InputError):
             return _parsed(f"value = {spelling}")["value"]
     return text
 
@@ -84,24 +93,29 @@ def strings_in(value: Any) -> Iterator[str]:
             yield from strings_in(item)
 
 
-def set_dotted(document: dict[str, Any], key: str, value: Any) -> None:
-    """Sets `a.b.c`. A list's item goes by its position from 0, or by its `name`."""
+def set_dotted(document: dict[str, Any], key: str, value: Any) -> str:
+    """Sets `a.b.c`. A list's item goes by its position from 0, or by its `name`.
+
+    Returns the key as an `InputError` spells it, with positions for such names.
+    """
     *parents, last = _parts(key)
     holder: Any = document
+    steps: list[str | int] = []
     for part in parents:
-        holder = holder[_item(holder, part, key)] if isinstance(holder, list) else (
-            holder.setdefault(part, {})
-        )  # fmt: skip
+        steps.append(_item(holder, part, key) if isinstance(holder, list) else part)
+        holder = holder[steps[-1]] if isinstance(steps[-1], int) else holder.setdefault(part, {})
         if not isinstance(holder, dict | list):
-            raise InputError(f"cannot set '{key}': '{part}' is a value, not a table")
-    holder[_item(holder, last, key) if isinstance(holder, list) else last] = value
+            raise InputError(f"cannot set '{key}': '{part}' is a value, not a table", key=key)
+    steps.append(_item(holder, last, key) if isinstance(holder, list) else last)
+    holder[steps[-1]] = value
+    return ".".join(map(str, steps))
 
 
 def _parts(key: str) -> list[str]:
     quoted_or_bare = re.findall(r'"([^"]*)"|([^."]+)', re.sub(r"\[(\d+)\]", r".\1", key))
     parts = [quoted or bare for quoted, bare in quoted_or_bare]
     if not parts:
-        raise InputError(f"cannot set '{key}': the key is empty")
+        raise InputError(f"cannot set '{key}': the key is empty", key=key)
     return parts
 
 
@@ -113,5 +127,6 @@ def _item(items: list[Any], part: str, key: str) -> int:
         return int(float(part))
     raise InputError(
         f"cannot set '{key}': '{part}' is neither a name in that list nor a position from 0 "
-        f"to {len(items) - 1}"
+        f"to {len(items) - 1}",
+        key=key,
     )

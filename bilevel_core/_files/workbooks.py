@@ -11,7 +11,7 @@ from typing import Any
 from bilevel_core._errors import InputError
 from bilevel_core._files.headers import Row, header_position, hinted, leading
 from bilevel_core._files.numerals import is_number
-from bilevel_core._files.text import check_size, shortened
+from bilevel_core._files.text import check_size
 
 ZIP_MARK = b"PK\x03\x04"
 OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
@@ -29,51 +29,51 @@ class StoredNumber(str):
 
 
 @contextmanager
-def sheet_rows(content: bytes, name: str, hints: Collection[str]) -> Iterator[Iterator[Row]]:
+def sheet_rows(content: bytes, hints: Collection[str]) -> Iterator[Iterator[Row]]:
     """The rows of the sheet that holds the table, with every cell as text."""
     import openpyxl
 
     with warnings.catch_warnings():
         # It warns of styles and extensions, which do not bear on values.
         warnings.filterwarnings("ignore", module="openpyxl")
-        with _refusing_damage(name):
+        with _refusing_damage():
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                check_size(name, sum(member.file_size for member in archive.infolist()))
+                check_size(sum(member.file_size for member in archive.infolist()))
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         with closing(book):
-            yield _rows(_chosen_sheet(book, name, hints), name)
+            yield _rows(_chosen_sheet(book, hints))
 
 
 @contextmanager
-def _refusing_damage(name: str) -> Iterator[None]:
+def _refusing_damage() -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(shortened(f"{name}: damaged, or not an xlsx workbook ({error})")) from None
+        raise InputError(f"damaged, or not an xlsx workbook ({error})") from None
 
 
-def _chosen_sheet(book: Any, name: str, hints: Collection[str]) -> Any:
+def _chosen_sheet(book: Any, hints: Collection[str]) -> Any:
     matches = {}
     for sheet in book.worksheets:
-        if sheet.sheet_state == "visible" and (rows := leading(_rows(sheet, name))):
+        if sheet.sheet_state == "visible" and (rows := leading(_rows(sheet))):
             known = hinted(rows[header_position(rows, hints)][1], hints)
             has_figures = any(is_number(cell) for _, cells in rows[1:] for cell in cells)
             matches[sheet.title] = has_figures, known
     if not matches:
-        raise InputError(f"{name}: the workbook is empty")
+        raise InputError("the workbook is empty")
     best = [title for title, match in matches.items() if match == max(matches.values())]
     if len(best) > 1:
         raise InputError(
-            f"{name}: the table could be on any of the sheets {', '.join(map(repr, best))}; "
+            f"the table could be on any of the sheets {', '.join(map(repr, best))}; "
             "hide or remove the others"
         )
     return book[best[0]]
 
 
-def _rows(sheet: Any, name: str) -> Iterator[Row]:
-    with _refusing_damage(name):
+def _rows(sheet: Any) -> Iterator[Row]:
+    with _refusing_damage():
         # Some programs state a wrong extent, which would cut the table short.
         sheet.reset_dimensions()
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):

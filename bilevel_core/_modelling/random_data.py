@@ -2,14 +2,15 @@
 
 import difflib
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core.expr.numvalue import NumericValue
 
-from bilevel_core._errors import InputError, unknown_name
+from bilevel_core._errors import FileRows, InputError, unknown_name
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.distributions import Discrete, Marginal, Normal, Univariate
 from bilevel_core._modelling.components import number_of
@@ -23,6 +24,13 @@ _LARGEST_LISTED_SUPPORT = 10_000
 
 class Table(Discrete):
     """The law of a `Scenarios`."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StudyMarginal(Marginal):
+    """A law that a study gives under this dotted key."""
+
+    key: str
 
 
 class Scenarios:
@@ -89,10 +97,7 @@ def _vector(what: str, values: Any) -> Floats:
 
 
 def weighted(
-    values: Floats,
-    probabilities: Floats | None,
-    source: str,
-    where: Callable[[int], str] | None = None,
+    values: Floats, probabilities: Floats | None, source: str, where: FileRows | None = None
 ) -> Discrete:
     """Scenarios with checked probabilities. Those that cannot occur are left out."""
     count = len(values)
@@ -104,16 +109,22 @@ def weighted(
         raise InputError(f"{source} has {count} scenarios and {len(probabilities)} probabilities")
     if (probabilities < 0).any():
         row = int(np.argmax(probabilities < 0))
-        place = where(row) if where else f"{source}, scenario {row + 1}"
-        raise InputError(f"{place}: the probability {probabilities[row]:g} is negative")
+        cause = f"the probability {probabilities[row]:g} is negative"
+        raise (
+            where.error(row, cause)
+            if where
+            else InputError(f"{source}, scenario {row + 1}: {cause}")
+        )
     total = probabilities.sum()
     if abs(total - 1) > _SUM_TOLERANCE:
-        raise InputError(f"{source}: the probabilities sum to {total:.9g}, not to 1")
+        raise InputError(
+            f"{source}: the probabilities sum to {total:.9g}, not to 1",
+            file=where.file if where else None,
+        )
     kept = np.flatnonzero(probabilities)
-    located = where
     if where is not None and len(kept) < count:
-        located = [where(int(row)) for row in kept].__getitem__
-    return Discrete(values[kept], probabilities[kept] / total, located, kept)
+        where = FileRows(where.file, [where.numbers[row] for row in kept.tolist()])
+    return Discrete(values[kept], probabilities[kept] / total, where, kept)
 
 
 def marginal_of(name: str, data: Any) -> Marginal:
@@ -180,9 +191,8 @@ def marginals_of(names: Sequence[str], keys: Sequence[Any], data: Any) -> list[M
 
 
 def check_bounds(name: str, marginal: Marginal, lower: float, upper: float) -> None:
-    """Refuses a listed value, or a whole distribution, that the quantity cannot take."""
+    """Refuses a scenario, or a whole distribution, that the quantity cannot take."""
     law = marginal.law
-    listed = isinstance(law, Discrete)
     if isinstance(law, Discrete):
         values = law.values[:, marginal.position]
     else:
@@ -192,7 +202,12 @@ def check_bounds(name: str, marginal: Marginal, lower: float, upper: float) -> N
         return
     row = int(np.argmax(outside))
     value = values[row]
-    place = f"{law.where(row)}: " if isinstance(law, Discrete) and law.where else ""
     limit = f"above {upper:g}" if value > upper else f"below {lower:g}" if lower else "negative"
-    subject = f"'{name}'" if listed else f"the median of '{name}'"
-    raise InputError(f"{place}{subject} is {value:g}, and it cannot be {limit}")
+    cause = f"'{name}' is {value:g}, and it cannot be {limit}"
+    if not isinstance(law, Discrete):
+        cause = f"the median of {cause}"
+    elif isinstance(law.where, FileRows):
+        raise law.where.error(row, cause)
+    elif law.where:
+        cause = f"{law.where(row)}: {cause}"
+    raise InputError(cause, key=marginal.key if isinstance(marginal, StudyMarginal) else None)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from bilevel_core._errors import InputError, unknown_name
+from bilevel_core._errors import InputError, UnknownKey, unknown_name
 from bilevel_core._form.criterion import CriterionName
 from bilevel_core._form.problem import Semantics
 from bilevel_core._form.uncertainty import Sampling
@@ -58,7 +58,9 @@ def validated(
     except ValidationError as failure:
         # A misspelt key also shows up as a missing one, and the spelling is the cause.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        raise InputError(_explained(schema, error, prefix, also_known)) from None
+        kind = UnknownKey if error["type"] == "extra_forbidden" else InputError
+        key = _dotted(prefix, error["loc"]) or None
+        raise kind(_explained(schema, error, prefix, also_known), key=key) from None
 
 
 def _explained(

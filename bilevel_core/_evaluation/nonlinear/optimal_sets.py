@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core._errors import SolverError
+from bilevel_core._errors import SolverError, Stopped
 from bilevel_core._evaluation.choice import Choice
 from bilevel_core._evaluation.reply_sets import reply_sets
 from bilevel_core._evaluation.stages import with_followers
@@ -153,7 +153,7 @@ class Curved(OptimalSet):
             return
         if solution.values is None or solution.stopped:
             why = solution.stopped or "numerical trouble"
-            raise SolverError(f"solving the follower '{self._name}' stopped: {why}")
+            raise Stopped(f"solving the follower '{self._name}'", why)
         reply = solution.values[: len(start)]
         reply = better.point if (better := self._polish(reply)) else reply
         if not (feasible and self.value <= self._by_term(reply).sum()):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bilevel_core._errors import SolverError
+from bilevel_core._errors import Stopped
 from bilevel_core._evaluation.feasibility import rows_hold, tidied
 from bilevel_core._evaluation.nonlinear.optimal_sets import (
     Curved,
@@ -158,7 +158,7 @@ class Response:
             elif found.unbounded:
                 value = -np.inf
             elif found.stopped and value == np.inf:
-                raise SolverError(f"the search for the best optimal reply stopped: {found.stopped}")
+                raise Stopped("the search for the best optimal reply", found.stopped)
             self.unfinished += [first] * bool(found.stopped)
         self._point[group.variables] = best[group.variables]
         if value == -np.inf:
@@ -200,7 +200,7 @@ class Response:
             if found.unbounded or found.infeasible:
                 return point, -np.inf if found.unbounded else np.inf
             if found.values is None:
-                raise SolverError(f"completing the decision stopped: {found.stopped}")
+                raise Stopped("completing the decision", found.stopped)
             self.unfinished += free[: bool(found.stopped)]
             point[free] = found.values[: len(free)]
         ((value, _),) = algebra.at([aim], point)
@@ -319,7 +319,7 @@ class Response:
                 self.failures[min(harm.support)] = "the worst optimal reply is unbounded"
                 return None
             if found.values is None and found.stopped:
-                raise SolverError(f"the search for the worst optimal reply ended: {found.stopped}")
+                raise Stopped("the search for the worst optimal reply", found.stopped)
             if found.values is not None:
                 given, other = (harm.algebra.at([harm], one)[0][0] for one in (worst, found.values))
                 worst = worst if given >= other and self._optimal(worst, sets) else found.values

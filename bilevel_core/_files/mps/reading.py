@@ -41,7 +41,10 @@ def _aux_beside(path: Path) -> Path:
     for candidate in candidates:
         if candidate.exists():
             return candidate
-    raise InputError(f"{candidates[0]}: no such file; an AUX file must list the follower's part")
+    raise InputError(
+        f"{candidates[0]}: no such file; an AUX file must list the follower's part",
+        file=candidates[0],
+    )
 
 
 def _problem(model: SingleLevel, listing: Listing) -> Problem:

@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterable
 from pathlib import Path
 
-from bilevel_core._errors import InputError
-from bilevel_core._files.text import shortened
+from bilevel_core._errors import InputError, blamed
 from bilevel_core._form.arrays import LARGEST
 
 
@@ -17,7 +16,7 @@ class Fault(Exception):
         self.line = line
 
     def within(self, path: Path) -> InputError:
-        return InputError(shortened(f"{path.name}, line {self.line}: {self}"))
+        return blamed(path, InputError(str(self), line=self.line))
 
 
 def limit(token: str, line: int) -> float:

@@ -96,7 +96,7 @@ def save(path: Path, lines: Iterable[str]) -> None:
         with opener(path, "wt", encoding="utf-8", newline="\n") as file:
             file.writelines(f"{line}\n" for line in lines)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        raise InputError(f"{path}: cannot be written: {error.strerror}", file=path) from None
 
 
 def figure(value: float) -> str:

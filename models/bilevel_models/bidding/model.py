@@ -115,9 +115,11 @@ def _demand(
             factors[key] = [name for name in names if name in uncertainty]
     laws = {name: uncertainty[name] for names in factors.values() for name in names}
     if uncertainty and not laws:
+        name = next(iter(uncertainty))
         raise bl.InputError(
-            f"uncertainty: '{next(iter(uncertainty))}' is no factor on demand; "
-            "those are `load`, `load[<zone>]` and `load[<zone>,<hour>]`"
+            f"uncertainty: '{name}' is no factor on demand; "
+            "those are `load`, `load[<zone>]` and `load[<zone>,<hour>]`",
+            key=f"uncertainty.{name}",
         )
     if laws:
         model.factor = bl.Random(list(laws), data=laws, bounds=(0, None))

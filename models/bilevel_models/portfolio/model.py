@@ -34,11 +34,14 @@ def build(parameters: Portfolio, uncertainty: Mapping[str, Marginal]) -> Any:
     assets = list(parameters.assets or returns)
     returns |= {name: uncertainty[name] for name in assets}
     if not assets:
-        raise bl.InputError("a portfolio needs assets: give their returns in [uncertainty]")
+        raise bl.InputError(
+            "a portfolio needs assets: give their returns in [uncertainty]", key="uncertainty"
+        )
     if parameters.max_share * len(assets) < 1 - tolerances.SHORT_ROUND_OFF:
         raise bl.InputError(
             f"{len(assets)} assets with max_share = {parameters.max_share:g} cannot hold all "
-            "the capital"
+            "the capital",
+            key="parameters.max_share",
         )
     model = pyo.ConcreteModel()
     model.returns = bl.Random(list(returns), data=returns)

@@ -99,9 +99,11 @@ def build(parameters: Tariff, uncertainty: Mapping[str, Marginal] | None = None)
     if uncertainty:
         laws = {t: uncertainty[name] for t in hours if (name := f"wholesale[{t}]") in uncertainty}
         if not laws:
+            name = next(iter(uncertainty))
             raise bl.InputError(
-                f"uncertainty: '{next(iter(uncertainty))}' is no wholesale price; "
-                f"those are `wholesale[0]` to `wholesale[{hours[-1]}]`"
+                f"uncertainty: '{name}' is no wholesale price; "
+                f"those are `wholesale[0]` to `wholesale[{hours[-1]}]`",
+                key=f"uncertainty.{name}",
             )
         model.wholesale = bl.Random(list(laws), data=laws)
         cost |= {t: model.wholesale[t] for t in laws}

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import tomllib
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,13 +101,13 @@ def test_the_mean_moves_with_the_window(save):
     ],
 )
 def test_periods_are_sorted_by_time(periods):
-    assert in_time_order(periods[::-1], "records.csv") == periods
+    assert in_time_order(periods[::-1], Path("records.csv")) == periods
 
 
 def test_named_periods_keep_their_order_and_unclear_dates_are_refused():
-    assert in_time_order(["March", "April", "March"], "records.csv") == ["March", "April"]
+    assert in_time_order(["March", "April", "March"], Path("records.csv")) == ["March", "April"]
     with pytest.raises(InputError, match="the day or the month"):
-        in_time_order(["01/02/2024", "02/01/2024"], "records.csv")
+        in_time_order(["01/02/2024", "02/01/2024"], Path("records.csv"))
 
 
 STEADY = rows([1000] * 5)

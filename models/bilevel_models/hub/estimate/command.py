@@ -49,10 +49,12 @@ def estimate(
 def _save(text: str, output: Path, records: Path, force: bool) -> None:
     try:
         if output.exists() and output.samefile(records):
-            raise InputError(f"{output} holds the records; choose another output")
+            raise InputError(f"{output} holds the records; choose another output", file=output)
         with output.open("w" if force else "x", encoding="utf-8") as file:
             file.write(text)
     except FileExistsError:
-        raise InputError(f"{output} exists; choose another output, or add --force") from None
+        raise InputError(
+            f"{output} exists; choose another output, or add --force", file=output
+        ) from None
     except OSError as error:
-        raise InputError(f"{output}: cannot be written: {error.strerror}") from None
+        raise InputError(f"{output}: cannot be written: {error.strerror}", file=output) from None

@@ -34,7 +34,7 @@ def estimate_directions(path: Path, gamma: float | str, window: int) -> Estimate
         except NoEstimate as reason:
             failures.append(f"{path.name}, direction '{name}': {reason}")
     if failures:
-        raise InputError("\n".join(failures))
+        raise InputError("\n".join(failures), file=path)
     return Estimate(link, window, directions)
 
 

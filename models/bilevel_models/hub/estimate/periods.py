@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 from bilevel_core import InputError
 
 _FIGURES = re.compile(r"\d{1,18}")
 
 
-def in_time_order(labels: Sequence[str], file: str) -> list[str]:
+def in_time_order(labels: Sequence[str], file: Path) -> list[str]:
     """The distinct labels, sorted if they are numbered or dated alike, and else as they come."""
     periods = list(dict.fromkeys(labels))
     if len({_FIGURES.sub("0", period) for period in periods}) > 1:
@@ -20,8 +21,9 @@ def in_time_order(labels: Sequence[str], file: str) -> list[str]:
     ]
     if len(orders) > 1 and orders[0] != orders[1]:
         raise InputError(
-            f"{file}: the order of the periods depends on whether '{periods[0]}' begins with "
-            "the day or the month; write dates as 2024-01-31"
+            f"{file.name}: the order of the periods depends on whether '{periods[0]}' begins with "
+            "the day or the month; write dates as 2024-01-31",
+            file=file,
         )
     return orders[0] if orders else periods
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bilevel_core import InputError
 from bilevel_core.plugin import Floats, Table, read_table
 from bilevel_models.hub.estimate.periods import in_time_order
 from bilevel_models.hub.parameters import WAYS
@@ -30,7 +29,7 @@ def read_records(path: Path) -> dict[str, dict[str, Series]]:
     """By direction and way. A way whose volumes are all zero is left out."""
     table = read_table(path, _COLUMNS)
     periods = _names(table, "period")
-    order = in_time_order(periods, path.name)
+    order = in_time_order(periods, path)
     rank = {period: position for position, period in enumerate(order)}
     ratio = _prices(table, "rail_price") / _prices(table, "road_price")
     rail = _figures(table, "rail_volume")
@@ -42,14 +41,16 @@ def read_records(path: Path) -> dict[str, dict[str, Series]]:
             continue
         for position, row in enumerate(rows, rank[periods[rows[0]]]):
             if rail[row] <= 0:
-                raise InputError(
-                    f"{table.where(row)}: rail_volume must be positive, not {rail[row]:g}, "
-                    "as road volume is estimated in proportion to it"
+                raise table.error(
+                    row,
+                    f"rail_volume must be positive, not {rail[row]:g}, "
+                    "as road volume is estimated in proportion to it",
                 )
             if periods[row] != order[position]:
-                raise InputError(
-                    f"{table.where(row)}: '{direction}' ({way}) has no record for the period "
-                    f"'{order[position]}', which comes before this one"
+                raise table.error(
+                    row,
+                    f"'{direction}' ({way}) has no record for the period "
+                    f"'{order[position]}', which comes before this one",
                 )
         ways[way] = Series(tuple(periods[row] for row in rows), ratio[rows], rail[rows])
     return records
@@ -61,13 +62,12 @@ def _rows_by_flow(table: Table, periods: tuple[str, ...]) -> dict[tuple[str, str
     flows: dict[tuple[str, str], dict[str, int]] = {}
     for row, (direction, way) in enumerate(zip(_names(table, "direction"), ways, strict=True)):
         if way.lower() not in WAYS:
-            raise InputError(f"{table.where(row)}: the way must be 'out' or 'in', not {way[:40]!r}")
+            raise table.error(row, f"the way must be 'out' or 'in', not {way[:40]!r}")
         rows = flows.setdefault((direction, way.lower()), {})
         if rows.setdefault(periods[row], row) != row:
             advice = "" if has_ways else "; a column 'way' tells 'out' from 'in'"
-            raise InputError(
-                f"{table.where(row)}: a second record of '{direction}' "
-                f"for the period '{periods[row]}'{advice}"
+            raise table.error(
+                row, f"a second record of '{direction}' for the period '{periods[row]}'{advice}"
             )
     return {flow: list(rows.values()) for flow, rows in flows.items()}
 
@@ -76,14 +76,12 @@ def _names(table: Table, column: str) -> tuple[str, ...]:
     names = table.texts(column)
     for row, name in enumerate(names):
         if _CONTROL.search(name):
-            raise InputError(
-                f"{table.where(row)}: the {column} {name[:40]!r} holds a line break "
-                "or another control character"
+            raise table.error(
+                row, f"the {column} {name[:40]!r} holds a line break or another control character"
             )
         if len(name) > _LONGEST_NAME:
-            raise InputError(
-                f"{table.where(row)}: the {column} '{name[:40]}...' is longer than "
-                f"{_LONGEST_NAME} characters"
+            raise table.error(
+                row, f"the {column} '{name[:40]}...' is longer than {_LONGEST_NAME} characters"
             )
     return names
 
@@ -91,16 +89,18 @@ def _names(table: Table, column: str) -> tuple[str, ...]:
 def _figures(table: Table, column: str) -> Floats:
     """Of a size whose ratios and squares do not overflow."""
     values = table.numbers(column)
-    for row in np.flatnonzero((values > 0) & ((values <= _LEAST) | (values >= _MOST))).tolist():
-        raise InputError(
-            f"{table.where(row)}: {column} must be between {_LEAST:g} and {_MOST:g}, "
-            f"not {values[row]:g}"
+    extreme = (values > 0) & ((values <= _LEAST) | (values >= _MOST))
+    if extreme.any():
+        row = int(extreme.argmax())
+        raise table.error(
+            row, f"{column} must be between {_LEAST:g} and {_MOST:g}, not {values[row]:g}"
         )
     return values
 
 
 def _prices(table: Table, column: str) -> Floats:
     prices = _figures(table, column)
-    for row in np.flatnonzero(prices <= 0).tolist():
-        raise InputError(f"{table.where(row)}: {column} must be positive, not {prices[row]:g}")
+    if (prices <= 0).any():
+        row = int(np.argmax(prices <= 0))
+        raise table.error(row, f"{column} must be positive, not {prices[row]:g}")
     return prices
