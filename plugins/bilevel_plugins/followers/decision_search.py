@@ -18,7 +18,6 @@ from bilevel_core.plugin import (
     curved_followers,
     tolerances,
 )
-from bilevel_plugins.shared.best_first import BestFirst
 from bilevel_plugins.shared.bounds import implied_box, linear_program
 from bilevel_plugins.shared.decisions import (
     decisions_of,
@@ -27,6 +26,12 @@ from bilevel_plugins.shared.decisions import (
     why_no_decisions,
 )
 from bilevel_plugins.shared.scenarios.discrete import is_decided
+from bilevel_plugins.shared.search.best_first import BestFirst
+from bilevel_plugins.shared.search.incumbent import Incumbent
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    uninterrupted,
+)
 
 
 class DecisionSearch(Algorithm):
@@ -73,45 +78,30 @@ class DecisionSearch(Algorithm):
 class _Search:
     def __init__(self, problem: Problem, context: Context) -> None:
         self._problem, self._context, self._decisions = problem, context, decisions_of(problem)
-        self._queue: BestFirst[tuple[float, Floats]] = BestFirst(
-            context, float(problem.objective.scale[0]), float(problem.objective.constant[0])
-        )
-        self._best = Solution()
-        self._stopped: str | None = None
+        self._tree: BestFirst[Floats] = BestFirst(Incumbent.of(problem, context))
+        self._doubt: str | None = None
         self._bounds: dict[bytes, float] = {}
         searches = problem.uncertainty is None and self._decisions.count > 1
         self._relaxation = _Relaxation(problem, context) if searches else None
 
     def run(self) -> Solution:
-        queue, (lower, upper) = self._queue, self._decisions.box
+        lower, upper = self._decisions.box
         if (lower <= upper).all():
-            queue.add(-np.inf, (-np.inf, self._decisions.box))
-        try:
-            while not queue.finished and not self._best.unbounded:
-                if not self._context.remaining:
-                    self._stopped = "time limit"
-                    break
-                for bound, box in queue.take(1):
-                    self._visit(bound, box)
-                queue.done()
-        except KeyboardInterrupt:
-            self._stopped = "interrupted"
-        if self._best.unbounded:
-            return self._best
-        stopped = self._stopped if queue.bound < queue.cutoff else None
-        return replace(self._best, bound=queue.bound, stopped=stopped, nodes=queue.nodes)
+            self._tree.add(-np.inf, self._decisions.box)
+        with Ending() as ending:
+            self._tree.run(self._context, self._branch)
+        return self._tree.solution(ending.reason or self._doubt)
 
-    def _visit(self, bound: float, box: Floats) -> None:
-        queue, aim, linking = self._queue, box.mean(axis=0), self._decisions.linking
+    def _branch(self, bound: float, box: Floats) -> None:
+        tree, aim, linking = self._tree, box.mean(axis=0), self._decisions.linking
         if self._relaxation is not None:
             relaxed = self._relaxation.solve(linking, box)
             bound = max(bound, relaxed.bound)
             aim = aim if relaxed.values is None else np.clip(relaxed.values[linking], *box)
-        if bound >= queue.cutoff:
-            queue.close(bound)
+        if tree.prunes(bound):
             return
         if (box[0] == box[1]).all():
-            queue.close(max(bound, self._tried(box[0])))
+            tree.close(max(bound, self._tried(box[0])))
             return
         open_ = box[0] < box[1]
         fraction = np.where(open_, np.abs(aim - np.round(aim)), 0.0)
@@ -122,7 +112,7 @@ class _Search:
         last = min(np.floor(aim[column]), box[1, column] - 1)
         halves[0, 1, column], halves[1, 0, column] = last, last + 1
         for half in halves:
-            queue.add(bound, (bound, half))
+            tree.add(bound, half)
 
     def _tried(self, decision: Floats) -> float:
         """A bound on the decision's objective, which is that objective unless a solve stopped."""
@@ -133,11 +123,8 @@ class _Search:
                 found = completed(problem, values, self._context)
             else:
                 found = self._context.solve_problem(problem.fixing(values))
-            if found.stopped and "interrupted" in found.stopped:
-                raise KeyboardInterrupt
-            self._bounds[key], self._stopped = found.bound, found.stopped or self._stopped
-            if found.unbounded or found.objective < self._best.objective:
-                self._best, self._queue.objective = found, found.objective
+            self._tree.incumbent.offer(uninterrupted(found))
+            self._bounds[key], self._doubt = found.bound, found.stopped or self._doubt
         return self._bounds[key]
 
 

@@ -7,6 +7,10 @@ import numpy as np
 
 from bilevel_core.plugin import Algorithm, Context, Place, Problem, Solution, tolerances
 from bilevel_plugins.shared.parts import Parts, independent_parts
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    uninterrupted,
+)
 
 _FEW_TERMS = 60
 """A whole problem with no more is solved before its parts would be set up."""
@@ -61,11 +65,10 @@ class Separate(Algorithm):
                 return whole
         parts = parts.in_groups(_MANY_PARTS)
         found = [Solution(stopped="time limit")] * parts.count
-        try:
+        with Ending() as ending:
             _solve_in_turns(problem, parts, found, context)
-        except KeyboardInterrupt:
-            return replace(_better(whole, _joined(problem, parts, found)), stopped="interrupted")
-        return _better(whole, _joined(problem, parts, found))
+        best = _better(whole, _joined(problem, parts, found))
+        return replace(best, stopped=ending.reason or best.stopped)
 
 
 def _solve_in_turns(
@@ -83,10 +86,10 @@ def _solve_in_turns(
             if own.uncertainty is None:
                 own = replace(own, start=found[part].values)
             found[part] = _better(found[part], _within(seconds, gap, context).solve_problem(own))
-            if found[part].infeasible:
+            if uninterrupted(found[part]).infeasible:
                 return
-            if found[part].stopped == "interrupted":
-                raise KeyboardInterrupt
+            objective, bound = sum(one.objective for one in found), sum(one.bound for one in found)
+            context.progress(objective, bound, sum(one.nodes for one in found))
         turn *= _GROWTH
         waiting = [part for part in waiting if found[part].stopped == "time limit" and not once]
         if not waiting and not once and gap > (finer := _needed_gap(found, context.options.gap)):

@@ -17,12 +17,12 @@ from bilevel_core.plugin import (
     curved_followers,
 )
 from bilevel_plugins.shared.adversaries import has_curved_adversaries, priced_followers
-from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.decisions import leaves_no_choice, lists_decisions
 from bilevel_plugins.shared.kkt.strictness import UNATTAINED, is_all_but_closed, made_strict
 from bilevel_plugins.shared.scenario_search.explorers import why_no_search
 from bilevel_plugins.shared.scenario_search.tree import search
 from bilevel_plugins.shared.scenarios.discrete import is_decided, why_not_discrete
+from bilevel_plugins.shared.search.incumbent import cutoff_of
 
 _BOUNDED: weakref.WeakSet[Problem] = weakref.WeakSet()
 

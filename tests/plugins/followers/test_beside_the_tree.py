@@ -33,7 +33,7 @@ def searched(monkeypatch, game, search):
         separator = Separator(hierarchy, covers=False)
         bounds.append(search(separator))
         stopped = None if separator.incumbent.closes(bounds[-1]) else "time limit"
-        return separator.incumbent.solution(bounds[-1], stopped, 0)
+        return separator.candidates.solution(bounds[-1], stopped, 0)
 
     monkeypatch.setattr(scip_tree, "search", in_place_of_the_tree)
     result = bl.solve(model_of(game), method="branch-and-cut")

@@ -180,7 +180,7 @@ def test_objectives_that_are_not_opposite_are_no_game(without_the_general_tree):
 
 
 @pytest.mark.parametrize("kind", ["knapsacks", "fees", "fire"])
-@pytest.mark.parametrize("stop", [KeyboardInterrupt(), search.Stopped("time limit")], ids=repr)
+@pytest.mark.parametrize("stop", [KeyboardInterrupt(), TimeoutError()], ids=repr)
 def test_a_stopped_search_has_a_valid_bound(kind, stop, without_the_general_tree, monkeypatch):
     game, advance = random_game(kind, 1), search.Tree.advance
     monkeypatch.setattr(search, "_HEAD_START", 0)

@@ -10,8 +10,10 @@ from bilevel_core.plugin import Floats, Settings, Solution
 from bilevel_plugins.followers.branch_and_cut.cuts import Cut, Node, no_good_cut
 from bilevel_plugins.followers.branch_and_cut.separation import Separator
 from bilevel_plugins.followers.branch_and_cut.turns import Turns
-from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
+from bilevel_plugins.shared.search.stopping import (
+    reason_for,
+)
 from bilevel_plugins.solvers.gurobi import GurobiSession
 
 
@@ -27,9 +29,9 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
     bound, stopped = found.bound, "numerical trouble" if found.unbounded else found.stopped
     if callback.ending is not None:
         bound, cause = callback.ending
-        stopped = None if cause is None else Stopped.reason(cause)
+        stopped = reason_for(cause)
     bound = max(bound * hierarchy.unit, callback.turns.bound)
-    return separator.incumbent.solution(bound, stopped, found.nodes)
+    return separator.candidates.solution(bound, stopped, found.nodes)
 
 
 class _Callback:
@@ -59,6 +61,9 @@ class _Callback:
                     self._handed_over = incumbent.objective
                     model.cbSetSolution(self._variables, incumbent.values.tolist())
                 self.turns.take(bound * hierarchy.unit, lambda: 0.0)
+                proven = max(bound * hierarchy.unit, self.turns.bound)
+                nodes = int(model.cbGet(codes.MIPNODE_NODCNT))
+                hierarchy.context.progress(incumbent.objective, proven, nodes)
                 if self.turns.bound > -np.inf and incumbent.closes(self.turns.bound):
                     self.ending = (bound, None)
                     model.terminate()
@@ -77,7 +82,7 @@ class _Callback:
         if cuts or separator.accepts(point):
             return cuts
         point = separator.hierarchy.snapped(point)
-        separator.incumbent.complete(point)
+        separator.candidates.complete(point)
         return [no_good_cut(separator.hierarchy, point)]
 
     def _add(self, model: Any, cuts: list[Cut]) -> None:

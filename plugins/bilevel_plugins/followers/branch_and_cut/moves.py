@@ -22,7 +22,7 @@ class Moves:
     bound = -np.inf
 
     def __init__(self, separator: Separator, seconds: float) -> None:
-        self._incumbent, self._seconds = separator.incumbent, seconds
+        self._candidates, self._seconds = separator.candidates, seconds
         self._hierarchy = hierarchy = separator.hierarchy
         self._random = hierarchy.context.generator("moves")
         movable = hierarchy.program.integer & hierarchy.varies
@@ -37,7 +37,7 @@ class Moves:
         self.is_stuck = not len(self._columns)
 
     def work(self) -> None:
-        hierarchy, incumbent = self._hierarchy, self._incumbent
+        hierarchy, incumbent = self._hierarchy, self._candidates.incumbent
         until, objective_at = time.monotonic() + self._seconds, hierarchy.program.objective_at
         while time.monotonic() < until and incumbent.values is not None and not self.is_stuck:
             hierarchy.clock.watch(hierarchy.context)
@@ -46,10 +46,10 @@ class Moves:
                 self._point, self._record, self._tries = incumbent.values, incumbent.objective, 0
                 self._walks = self._walks + 1 if lost else 0
             trial = self._moved(self._point)
-            if not incumbent.holding(trial)[self._own_rows].all():
+            if not self._candidates.holding(trial)[self._own_rows].all():
                 continue
             self._tries += 1
-            if (found := incumbent.substitute(trial)) is None:
+            if (found := self._candidates.substitute(trial)) is None:
                 continue
             loss = objective_at(found) - objective_at(self._point)
             self._typical_loss += (abs(loss) - self._typical_loss) / 10

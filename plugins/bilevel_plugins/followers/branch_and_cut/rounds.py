@@ -7,8 +7,10 @@ import numpy as np
 
 from bilevel_core.plugin import Floats, Program, Solution, tolerances
 from bilevel_plugins.followers.branch_and_cut.separation import Separator
-from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.master import Master
+from bilevel_plugins.shared.search.stopping import (
+    uninterrupted,
+)
 
 _MOST_ESCAPES = 40
 """A reply that so many rows can rule out says too little to be worth its binaries."""
@@ -39,10 +41,7 @@ class Rounds:
         """Some time is left for the replies to what it finds."""
         context = self.hierarchy.clock.hurried(self.hierarchy.context)
         seconds = min(until - time.monotonic(), 0.9 * context.remaining)
-        found = context.aside(seconds).solve(program, gap)
-        if found.stopped == "interrupted":
-            raise Stopped(found.stopped)
-        return found
+        return uninterrupted(context.aside(seconds).solve(program, gap))
 
     def play(self, until: float, gap: float, fixed: Floats | None = None) -> tuple[Solution, bool]:
         """One round, with the columns at `fixed` where that is not NaN. Returns the master's
@@ -67,7 +66,7 @@ class Rounds:
         separator.visit(point)
         if separator.accepts(point):
             return False
-        for index in self.incumbent.unsatisfied(point):
+        for index in separator.candidates.unsatisfied(point):
             knowledge = separator.knowledge[index]
             follower = knowledge.follower
             reply, rule = follower.reply(point[follower.linking]).values, knowledge.learn(point)

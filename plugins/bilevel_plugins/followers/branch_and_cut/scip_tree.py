@@ -15,8 +15,10 @@ from bilevel_plugins.followers.branch_and_cut.cuts import Cut, Node
 from bilevel_plugins.followers.branch_and_cut.scip_bases import Bases
 from bilevel_plugins.followers.branch_and_cut.separation import Backoff, ConeOf, Separator
 from bilevel_plugins.followers.branch_and_cut.turns import Turns
-from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
+from bilevel_plugins.shared.search.stopping import (
+    reason_for,
+)
 from bilevel_plugins.solvers.chatter import audible, muffled
 from bilevel_plugins.solvers.scip import build_model, is_quiet, read_solution
 
@@ -90,9 +92,9 @@ def search(hierarchy: Hierarchy, settings: Settings) -> Solution:
         stopped = "numerical trouble"
     if handler.ending is not None:
         bound, cause = handler.ending
-        stopped = None if cause is None else Stopped.reason(cause)
+        stopped = reason_for(cause)
     model.freeProb()
-    return separator.incumbent.solution(max(bound * hierarchy.unit, turns.bound), stopped, nodes)
+    return separator.candidates.solution(max(bound * hierarchy.unit, turns.bound), stopped, nodes)
 
 
 def _program(hierarchy: Hierarchy) -> Program:
@@ -274,7 +276,7 @@ class _Optimality(Conshdlr):  # type: ignore[misc]
             loose = np.flatnonzero(free)
         point = hierarchy.snapped(np.clip(node.point, node.lower, node.upper))
         if not len(loose):
-            self._separator.incumbent.complete(point)
+            self._separator.candidates.complete(point)
             return SCIP_RESULT.CUTOFF
         column = loose[0]
         self.model.branchVarVal(self._variables[column], point[column])

@@ -15,9 +15,9 @@ from bilevel_plugins.followers.branch_and_cut.cuts import (
 )
 from bilevel_plugins.followers.branch_and_cut.directions import Directions
 from bilevel_plugins.followers.branch_and_cut.pool import Pool
+from bilevel_plugins.shared.integer.candidates import Candidates
 from bilevel_plugins.shared.integer.disjunctions import Disjunction, Responder, elsewhere
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
-from bilevel_plugins.shared.integer.incumbent import Incumbent
 from bilevel_plugins.shared.integer.steps import Steps, steps_of
 
 _LEAST_DEPTH = 1e-4
@@ -100,7 +100,8 @@ class Separator:
 
     def __init__(self, hierarchy: Hierarchy, covers: bool) -> None:
         """`covers` asks for cover cuts, which need binary linking columns and no basis."""
-        self.hierarchy, self.incumbent, self._covers = hierarchy, Incumbent(hierarchy), covers
+        self.hierarchy, self.candidates, self._covers = hierarchy, Candidates(hierarchy), covers
+        self.incumbent = self.candidates.incumbent
         self.knowledge = [Knowledge(hierarchy, k) for k in range(len(hierarchy.followers))]
         self.opposed = any(knowledge.opposed for knowledge in self.knowledge)
         self._visited: set[bytes] = set()
@@ -131,21 +132,21 @@ class Separator:
             or elsewhere(
                 hierarchy, hierarchy.variables_of(hierarchy.followers[index].linking), point
             )
-            for index in self.incumbent.unsatisfied(point)
+            for index in self.candidates.unsatisfied(point)
         ]
         return self._cuts(found, node, cone)
 
     def accepts(self, point: Floats) -> bool:
         """Whether the incumbent, after a look at this integer point, is at least as good."""
         incumbent, whole = self.incumbent, self.hierarchy.snapped(point)
-        if incumbent.unsatisfied(whole):
+        if self.candidates.unsatisfied(whole):
             return False
         objective = self.hierarchy.program.objective_at(
             self.hierarchy.relaxation.filled(point[: len(whole)])
         )
         level = objective + tolerances.ZERO * (abs(objective) + self.hierarchy.unit)
         if incumbent.objective > level:
-            incumbent.complete(whole)
+            self.candidates.complete(whole)
         return incumbent.objective <= level
 
     def visit(self, point: Floats) -> None:
@@ -156,8 +157,8 @@ class Separator:
         self._visited.add(key)
         for knowledge in self.knowledge:
             knowledge.learn(point)
-        if self.incumbent.substitute(point) is None and due:
-            self.incumbent.complete(point)
+        if self.candidates.substitute(point) is None and due:
+            self.candidates.complete(point)
 
     def round_off(self, node: Node) -> None:
         """Until there is an incumbent, the followers reply to the nearest whole decision."""

@@ -64,7 +64,7 @@ class Sharing:
         for terminal in np.argsort(values)[:_DECISIONS_TRIED]:
             if values[terminal] + self._rest() < incumbent.objective:
                 point[hierarchy.linking] = decisions.path(terminal)
-                incumbent.complete(point)
+                self._separator.candidates.complete(point)
 
     def _rest(self) -> float:
         """The least that the leader's other columns add to its objective."""

@@ -8,14 +8,19 @@ import numpy as np
 
 from bilevel_core.plugin import Context, Floats, Problem, Solution, tolerances
 from bilevel_plugins.followers.global_bounding.alternatives import Alternatives
+from bilevel_plugins.followers.global_bounding.candidates import Candidates
 from bilevel_plugins.followers.global_bounding.cuts import Cut
 from bilevel_plugins.followers.global_bounding.fences import fence
-from bilevel_plugins.followers.global_bounding.incumbent import Incumbent
 from bilevel_plugins.followers.global_bounding.master import Master
 from bilevel_plugins.followers.global_bounding.rules import Point
 from bilevel_plugins.followers.global_bounding.separation import separate
-from bilevel_plugins.shared.best_first import Stopped
 from bilevel_plugins.shared.nonlinear.statement import levels_of
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    Stopped,
+    check_time,
+    uninterrupted,
+)
 
 _log = logging.getLogger("bilevel.explain")
 
@@ -48,46 +53,43 @@ class Search:
             for level in levels.followers
             for part in level.parts()
         ]
-        self._incumbent = Incumbent(problem, levels, context)
+        self._candidates = Candidates(problem, levels, context)
+        self._incumbent = self._candidates.incumbent
         self._bound, self._excluded = -np.inf, np.inf
         self._nodes = self._rounds = self._slow = 0
         self._strict, self._off_a_jump, self._trouble = context.strict, -np.inf, ""
 
     def run(self) -> Solution:
-        stopped, incumbent = None, self._incumbent
-        try:
-            if not incumbent.linking:
-                return incumbent.exactly(self._master.values({}))
+        with Ending() as ending:
+            if not self._candidates.linking:
+                return self._candidates.exactly(self._master.values({}))
             if self._problem.start is not None:
-                incumbent.answer(self._problem.start)
-            for _ in range(2):
-                self._close_in()
-                if not self._is_refuted():
-                    break
-                self._bound, self._strict = -np.inf, True
-            else:
-                stopped = "numerical trouble: a checked point contradicts the solver's bound"
-        except Stopped as cause:
-            stopped = str(cause)
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-        if stopped and self._is_refuted():
-            self._bound = -np.inf
-        if incumbent.best.unbounded:
-            return incumbent.best
-        bound = min(self._bound, self._best)
-        if self._best == self._off_a_jump and self._best - bound <= _NEAR_JUMP * (1 + abs(bound)):
+                self._candidates.answer(self._problem.start)
+            self._prove()
+        bound = -np.inf if self._is_refuted() else min(self._bound, self._best)
+        if self._best == self._off_a_jump > -np.inf and self._is_near_a_jump(bound):
             self._context.note(_JUMP)
-        stopped = None if self._is_closed else stopped
-        return replace(incumbent.best, bound=bound, stopped=stopped, nodes=self._nodes)
+        return self._incumbent.solution(bound, ending.reason, self._nodes)
+
+    def _prove(self) -> None:
+        """A bound that a checked point contradicts is derived once more, with care."""
+        for _ in range(2):
+            self._close_in()
+            if not self._is_refuted():
+                return
+            self._bound, self._strict = -np.inf, True
+        raise Stopped("numerical trouble: a checked point contradicts the solver's bound")
+
+    def _is_near_a_jump(self, bound: float) -> bool:
+        return self._best - bound <= _NEAR_JUMP * (1 + abs(bound))
 
     @property
     def _best(self) -> float:
-        return self._incumbent.best.objective
+        return self._incumbent.objective
 
     @property
     def _is_closed(self) -> bool:
-        return self._incumbent.best.unbounded or self._bound >= self._incumbent.cutoff
+        return self._incumbent.closes(self._bound)
 
     @property
     def _has_open_cases(self) -> bool:
@@ -119,24 +121,24 @@ class Search:
                 self._step_aside()
                 if self._is_closed or (self._best < before and self._round(0.0, True)[0]):
                     continue
-                self._incumbent.look_around(_LAST_TRIES * (self._best == before))
+                self._candidates.look_around(_LAST_TRIES * (self._best == before))
                 raise Stopped(self._why_stuck(point))
         # A solver's bound on a nonconvex program is the weakest link, so it is put to a test.
-        if self._incumbent.best.values is not None:
-            self._incumbent.look_around(_TRIES, only_near_the_best=True)
+        if self._incumbent.values is not None:
+            self._candidates.look_around(_TRIES, only_near_the_best=True)
 
     def _look_for_a_point(self, stuck: bool) -> None:
         self._slow += 1
         if self._best - self._bound <= _NEAR_JUMP * (1 + abs(self._bound)) / 10:
             return
-        self._incumbent.look_around(_TRIES)
+        self._candidates.look_around(_TRIES)
         if (stuck or not self._slow % _SLOW_ROUNDS) and self._has_open_cases:
             self._round(_MARGINS[0], careful=False)
 
     def _why_stuck(self, point: Point) -> str:
         if point and any(cut.met_only_weakly(point) for cut in self._master.cuts):
             return "a follower's reply jumps or ties at the decision that gives the bound"
-        trouble = self._trouble or self._incumbent.trouble
+        trouble = self._trouble or self._candidates.trouble
         return trouble or "a solver's tolerances hide the rest of the gap"
 
     def _round(self, margin: float, careful: bool) -> tuple[bool, Point]:
@@ -144,7 +146,7 @@ class Search:
         master, context, before = self._master, self._context, self._best
         self._count_round()
         first, cutoff, gap = not master.has_conditions, self._incumbent.cutoff, before - self._bound
-        seconds = context.remaining - min(0.3 * context.remaining, 4 * self._incumbent.seconds)
+        seconds = context.remaining - min(0.3 * context.remaining, 4 * self._candidates.seconds)
         seconds = min(_FIRST_SHARE * seconds, _FIRST_SECONDS) if first else seconds
         least = (before - cutoff) / 4 if before < np.inf else 0.0
         slack = least if careful else max(least, gap / 50)
@@ -157,11 +159,12 @@ class Search:
         _log.debug(
             _ROUND, self._rounds, len(master.cuts), margin, found.objective, self._bound, before
         )
-        if found.stopped == "interrupted":
-            raise KeyboardInterrupt
+        uninterrupted(found)
         point = self._reined_in(point) if found.bound == -np.inf else point
-        seen = self._incumbent.answer(master.values(point)) if point and not self._is_closed else []
-        if (typical := self._incumbent.best.values) is not None or seen:
+        seen = (
+            self._candidates.answer(master.values(point)) if point and not self._is_closed else []
+        )
+        if (typical := self._incumbent.values) is not None or seen:
             master.typical = seen[0] if typical is None else typical
         if margin and self._best < before:
             self._off_a_jump = self._best
@@ -170,7 +173,7 @@ class Search:
             master.add_conditions(context, seen[0] if replied else None)
             master.narrow(context.aside(seconds))
         elif found.stopped == "time limit":
-            raise Stopped(found.stopped)
+            raise TimeoutError
         elif found.stopped or found.unbounded:
             self._trouble = found.stopped or "unbounded relaxation"
         removed = self._removes(point, seen, margin)
@@ -192,9 +195,8 @@ class Search:
 
     def _count_round(self) -> None:
         self._rounds += 1
-        if not self._context.remaining:
-            raise Stopped("time limit")
-        columns, linking = self._problem.columns, self._incumbent.linking
+        check_time(self._context)
+        columns, linking = self._problem.columns, self._candidates.linking
         finite = (columns.integer & np.isfinite(columns.upper - columns.lower))[linking].all()
         if self._rounds > _MOST_ROUNDS and not finite and self._context.deadline == np.inf:
             raise Stopped("round limit; set a time limit to search for longer")
@@ -204,16 +206,16 @@ class Search:
         if self._is_closed or not seen:
             return False
         context = replace(self._context, strict=self._strict)
-        context = context.aside(max(1.0, self._incumbent.seconds))
+        context = context.aside(max(1.0, self._candidates.seconds))
         depth = separate(self._master, self._followers, point, seen, margin, context)
         return depth > 4 * (tolerances.STRICT if self._strict else tolerances.FEASIBILITY)
 
     def _exclude(self, point: Point) -> bool:
         """A whole decision that no cut removes is settled by itself."""
-        linking = self._incumbent.linking
+        linking = self._candidates.linking
         if not all(self._algebra.integer[j] for j in linking):
             return False
-        if (found := self._incumbent.exactly(self._master.values(point))).stopped:
+        if (found := self._candidates.exactly(self._master.values(point))).stopped:
             return False
         self._excluded, cut = min(self._excluded, found.bound), Cut(point)
         cut.add_outside(self._algebra, {j: (point[j], point[j]) for j in linking})
@@ -222,9 +224,9 @@ class Search:
 
     def _fence(self, point: Point) -> bool:
         def removes(other: Point) -> bool:
-            return self._removes(other, self._incumbent.answer(self._master.values(other)))
+            return self._removes(other, self._candidates.answer(self._master.values(other)))
 
-        variables = self._incumbent.linking + [
+        variables = self._candidates.linking + [
             j for one in self._followers for j in sorted(one.own)
         ]
         return fence(self._master, point, variables, replace(self._context, strict=True), removes)

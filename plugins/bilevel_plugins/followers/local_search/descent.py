@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_core.plugin import Context, Floats
+from bilevel_plugins.shared.complementarity.climbing import Climber
 from bilevel_plugins.shared.complementarity.form import ZERO, Form
-from bilevel_plugins.shared.complementarity.incumbent import Incumbent
 from bilevel_plugins.shared.complementarity.multipliers import Multipliers
 from bilevel_plugins.shared.complementarity.programs import Relaxation
 from bilevel_plugins.shared.kkt.system import Kkt
@@ -28,21 +28,21 @@ class Descent:
         self.relaxation.context = self._multipliers.context = context
 
     def from_start(self, start: Floats) -> Point | None:
-        walker = self._walker()
-        walker.start_from(start)
-        return self._reached(walker)
+        climber = self._climber()
+        climber.start_from(start)
+        return self._reached(climber)
 
     def from_relaxed(self, point: Floats) -> Point | None:
-        walker = self._walker()
-        walker.repair(point)
-        return self._reached(walker)
+        climber = self._climber()
+        climber.repair(point)
+        return self._reached(climber)
 
     def from_pairs(self, point: Floats | None) -> Point | None:
         if point is None:
             return None
-        walker = self._walker()
-        walker.offer(point)
-        return self._reached(walker)
+        climber = self._climber()
+        climber.offer(point)
+        return self._reached(climber)
 
     def from_decision(self, point: Floats) -> Point | None:
         """The point need not meet any row: its decision alone sets the optimal multipliers."""
@@ -53,9 +53,9 @@ class Descent:
         away = form.away(priced)
         tight = away[0] < away[1]
         tight[: form.own] = away[1, : form.own] > ZERO
-        walker = self._walker()
-        walker.climb(priced, tight)
-        return self._reached(walker)
+        climber = self._climber()
+        climber.climb(priced, tight)
+        return self._reached(climber)
 
     def by_alternating(self, point: Floats, box: Floats, penalty: float) -> Point | None:
         """Minimises the penalised objective, with the pairs' products linearised at the point.
@@ -95,9 +95,10 @@ class Descent:
             return point
         return self._multipliers.cheapest(point, form.away(point)[0, : form.own], form.box)
 
-    def _walker(self) -> Incumbent:
-        return Incumbent(self._form, self.relaxation, self._multipliers, gap=0.0)
+    def _climber(self) -> Climber:
+        return Climber(self._form, self.relaxation, self._multipliers, gap=0.0)
 
     @staticmethod
-    def _reached(walker: Incumbent) -> Point | None:
-        return None if walker.point is None else Point(walker.objective, walker.point)
+    def _reached(climber: Climber) -> Point | None:
+        values = climber.incumbent.values
+        return None if values is None else Point(climber.objective, values)

@@ -9,10 +9,13 @@ from scipy import sparse
 
 from bilevel_core.plugin import Bools, Context, Floats, Ints, Program, Solution, Terms
 from bilevel_plugins.followers.local_search.descent import Point
-from bilevel_plugins.shared.best_first import Stopped
 from bilevel_plugins.shared.complementarity.form import ZERO, Form
 from bilevel_plugins.shared.kkt.pair_bounds import derived_box
 from bilevel_plugins.shared.kkt.system import Kkt
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+    uninterrupted,
+)
 
 _GUESS = 5.0
 """Times the largest value of its kind at the point."""
@@ -73,11 +76,8 @@ class Neighbourhoods:
         return np.asarray(np.exp2(np.minimum(distance / 4, 100)))
 
     def _solved(self, milp: Program, seconds: float, context: Context) -> Solution:
-        if not context.remaining:
-            raise Stopped("time limit")
-        found = context.aside(seconds).solve(milp, _GAP)
-        if found.stopped == "interrupted":
-            raise KeyboardInterrupt
+        check_time(context)
+        found = uninterrupted(context.aside(seconds).solve(milp, _GAP))
         width = len(self._form.dual)
         return found if found.values is None else replace(found, values=found.values[:width])
 

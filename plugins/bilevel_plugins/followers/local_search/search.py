@@ -8,10 +8,14 @@ import numpy as np
 from bilevel_core.plugin import Context, Floats, Solution, Terms, tolerances
 from bilevel_plugins.followers.local_search.descent import Descent, Point
 from bilevel_plugins.followers.local_search.neighbourhoods import Neighbourhoods
-from bilevel_plugins.shared.best_first import Stopped
 from bilevel_plugins.shared.complementarity.form import ZERO, form_of
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.parts import start_from_parts
+from bilevel_plugins.shared.search.incumbent import Incumbent
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    Stopped,
+)
 
 _PATIENCE, _MORE_PATIENCE = 1.0, 6.0
 """Seconds without a gain after which the first turn ends, and how that grows with each."""
@@ -35,33 +39,29 @@ class Search:
         chosen = np.flatnonzero(~columns.followed & (columns.lower < columns.upper))
         self._linking = np.intersect1d(chosen, np.append(seen.first, seen.second))
         self._neighbourhoods = Neighbourhoods(kkt, self._form, self._linking, self._numbers)
-        self._best: Point | None = None
+        self._incumbent = Incumbent.of(kkt.original, context)
         self._current: Point | None = None
         self._gained_at, self._patience, self._penalty = 0.0, _PATIENCE, 1.0
         self._idle = np.zeros(len(_SHARES), np.int64)
 
+    @property
+    def _best(self) -> Point | None:
+        values, objective = self._incumbent.values, self._incumbent.objective
+        return None if values is None else Point(objective / self._form.unit, values)
+
     def run(self, context: Context, start: Floats | None) -> Solution:
         """Goes on from where an earlier call stopped."""
-        self._context, stopped, began = context, None, time.perf_counter()
+        self._context, began = context, time.perf_counter()
         self._descent.heed(context)
-        try:
+        with Ending() as ending:
             if start is not None:
                 self._take(self._descent.from_start(start))
             if self._patience == _PATIENCE or self._best is None:
                 for found in self._first_points():
                     self._take(found)
             self._improve(began)
-        except Stopped as stop:
-            stopped = str(stop)
-        except KeyboardInterrupt:
-            stopped = "interrupted"
         self._patience *= _MORE_PATIENCE
-        if self._best is None:
-            return Solution(stopped=stopped)
-        objective = self._best.objective * self._form.unit
-        if objective == -np.inf:
-            return Solution(unbounded=True)
-        return Solution(self._best.values, objective, stopped=stopped)
+        return self._incumbent.solution(-np.inf, ending.reason, 0)
 
     def _first_points(self) -> Iterator[Point | None]:
         form, descent, context = self._form, self._descent, self._context
@@ -106,11 +106,11 @@ class Search:
             self._current = found
         if gain > max(self._context.options.gap, tolerances.SAME_LOSS) * abs(found.objective):
             self._gained_at, self._idle[:] = time.perf_counter(), 0
-        if gain > 0:
-            self._best = self._current = found
-        assert self._best is not None
-        self._context.progress(self._best.objective * self._form.unit, -np.inf, 0)
-        if found.objective == -np.inf:
+        objective, unbounded = found.objective * self._form.unit, found.objective == -np.inf
+        if self._incumbent.offer(Solution(found.values, objective, unbounded=unbounded)):
+            self._current = found
+        self._context.progress(self._incumbent.objective, -np.inf, 0)
+        if unbounded:
             raise Stopped("unbounded")
 
     def _kick(self, current: Point) -> Point | None:

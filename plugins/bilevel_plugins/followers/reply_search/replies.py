@@ -8,7 +8,7 @@ from scipy import sparse
 from bilevel_core.plugin import Bools, Context, Floats, Session, Solution, Terms, tolerances
 from bilevel_plugins.followers.reply_search.cubes import Cube
 from bilevel_plugins.followers.reply_search.switchboard import Switchboard
-from bilevel_plugins.shared.best_first import solved
+from bilevel_plugins.shared.search.stopping import solved
 
 
 @dataclass(frozen=True, eq=False)

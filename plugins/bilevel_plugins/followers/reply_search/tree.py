@@ -1,7 +1,6 @@
 """The search: a greedy start, then branching on the flips that spoil a known reply."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +9,15 @@ from bilevel_plugins.followers.reply_search.cubes import Cube, Cubes
 from bilevel_plugins.followers.reply_search.mending import Mender
 from bilevel_plugins.followers.reply_search.replies import Replies
 from bilevel_plugins.followers.reply_search.switchboard import switchboard_of
-from bilevel_plugins.shared.best_first import BestFirst, Stopped
 from bilevel_plugins.shared.flips import Flips, known_values
+from bilevel_plugins.shared.search.best_first import BestFirst
+from bilevel_plugins.shared.search.incumbent import Incumbent
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    Stopped,
+    check_time,
+    uninterrupted,
+)
 
 _FEWEST_TO_MEND, _MOST_MENDED = 300, 100_000
 _MOST_NEARBY, _SHARE_NEARBY, _NODES_BETWEEN = 20_000, 0.5, 10
@@ -27,45 +33,36 @@ class Tree:
         self._board = switchboard_of(problem, flips)
         pessimistic, count = problem.semantics == "pessimistic", len(flips.base)
         self._replies = Replies(self._board, pessimistic, 2 * flips.most, context)
-        self._queue: BestFirst[_Node] = BestFirst(
-            context, float(problem.objective.scale[0]), float(problem.objective.constant[0])
-        )
+        self._incumbent = Incumbent.of(problem, context)
+        self._tree: BestFirst[_Node] = BestFirst(self._incumbent)
         self._each, self._none = np.eye(count, dtype=bool), np.zeros(count, bool)
         self._mender = Mender(self._board, flips.most, context)
         self._cubes, self._promise = Cubes(count), np.arange(count)
-        self._best, self._flipped = Solution(), self._none
+        self._flipped = self._none
         self._threshold = -np.inf
         self._doubt: str | None = None
         self._numbers, self._replaced = context.generator("nearby"), set[bytes]()
         self._nearby_nodes = 0
-        self._queue.add(-np.inf, (-np.inf, self._none, ~self._none))
+        self._tree.add(-np.inf, (-np.inf, self._none, ~self._none))
 
     def search(self, context: Context, start: Floats | None) -> Solution:
         """Goes on from where an earlier call stopped."""
-        queue, stopped, flips, before = self._queue, None, self._flips, self._queue.nodes
+        tree, flips, before = self._tree, self._flips, self._tree.nodes
         self._context = self._replies.context = self._mender.context = context
-        queue.put_back()
-        try:
-            queue.floor = self._replies.bound(self._none, ~self._none)
+        with Ending() as ending:
+            tree.floor = self._replies.bound(self._none, ~self._none)
             if start is not None:
                 self._judged(np.round(start[flips.switches]) != flips.base)
             if not before:
                 self._begin()
-            while not queue.finished:
-                for node in queue.take(1):
-                    for child in self._children(*node):
-                        queue.add(child[0], child)
-                queue.done()
-                if self._nearby_nodes < _SHARE_NEARBY * queue.nodes:
-                    self._search_nearby()
-        except Stopped as stop:
-            stopped = str(stop)
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-        if self._best.unbounded:
-            return self._best
-        stopped = (stopped or self._doubt) if queue.bound < queue.cutoff else None
-        return replace(self._best, bound=queue.bound, stopped=stopped, nodes=queue.nodes - before)
+            tree.run(context, self._branch)
+        return tree.solution(ending.reason or self._doubt, before)
+
+    def _branch(self, _: float, node: _Node) -> None:
+        if self._nearby_nodes < _SHARE_NEARBY * (self._tree.nodes - 1):
+            self._search_nearby()
+        for child in self._children(*node):
+            self._tree.add(child[0], child)
 
     def _begin(self) -> None:
         """Adds the best flip for as long as there is one."""
@@ -73,11 +70,11 @@ class Tree:
         self._judged(flipped)
         for _ in range(min(flips.most - 1, _GREEDY_WORK // len(flipped))):
             open_ = flips.affordable(flips.room(flipped, ~flipped), ~flipped)
-            if not open_.any() or self._queue.finished:
+            if not open_.any() or self._tree.finished:
                 break
             options = flipped | self._each[open_]
             losses = [self._judged(option, ranked=True)[0] for option in options]
-            if min(losses) == np.inf and self._best.values is not None:
+            if min(losses) == np.inf and self._incumbent.values is not None:
                 break
             if not flipped.any():
                 self._promise = np.append(
@@ -103,9 +100,8 @@ class Tree:
                 self._nearby_nodes += 1
 
     def _children(self, bound: float, flipped: Bools, open_: Bools) -> list[_Node]:
-        flips, queue, depth = self._flips, self._queue, 0
-        if not self._context.remaining:
-            raise Stopped("time limit")
+        flips, depth = self._flips, 0
+        check_time(self._context)
         room = flips.room(flipped, open_)
         if (room < 0).any():
             return []
@@ -116,8 +112,7 @@ class Tree:
         exits = self._cubes.exits(flipped, open_, single=depth == 1)
         if depth > 1 and not self._board.max_min and (exits is None or exits.any()):
             bound = max(bound, self._replies.bound(flipped, open_))
-        if bound >= queue.cutoff:
-            queue.close(bound)
+        if self._tree.prunes(bound):
             return []
         if exits is None:
             cube = self._judged(flipped)[1]
@@ -157,7 +152,7 @@ class Tree:
             return np.zeros((0, len(flipped)), bool)
         decisions = np.column_stack([np.broadcast_to(made, (len(added), len(made))), added])
         added = added[self._mender.left(decisions)]
-        self._queue.close(self._queue.cutoff)
+        self._tree.close(self._incumbent.cutoff)
         chosen = np.tile(np.append(flipped, False), (len(added), 1))
         np.put_along_axis(chosen, added, True, axis=1)
         return chosen[:, :-1]
@@ -167,15 +162,15 @@ class Tree:
 
         One that the leader's rows forbid may have none.
         """
-        queue, replies, board = self._queue, self._replies, self._board
+        incumbent, replies, board = self._incumbent, self._replies, self._board
         finding = replies.at(flipped, -np.inf if ranked else self._threshold)
-        cube = None if finding is None else replies.cube(flipped, finding, queue.cutoff)
+        cube = None if finding is None else replies.cube(flipped, finding, incumbent.cutoff)
         if cube is None and self._flips.allows(flipped):
             bound = self._checked(flipped)
-            cube = None if finding is None else replies.cube(flipped, finding, queue.cutoff)
+            cube = None if finding is None else replies.cube(flipped, finding, incumbent.cutoff)
             cube = cube or Cube(~self._none, bound)
         if cube is not None:
-            queue.close(cube.bound)
+            self._tree.close(cube.bound)
             self._cubes.add(flipped, cube.held)
         return np.inf if finding is None else finding.value + float(board.price @ flipped), cube
 
@@ -183,15 +178,13 @@ class Tree:
         """A bound on the decision's objective, which is that objective unless a solve stopped."""
         values = known_values(self._problem)
         values[self._flips.switches] = self._flips.decision(flipped)
-        found = completed(self._problem, values, self._context)
-        if found.stopped and "interrupted" in found.stopped:
-            raise KeyboardInterrupt
-        if found.unbounded or found.objective < self._best.objective:
-            self._best, self._flipped, self._queue.objective = found, flipped, found.objective
+        found = uninterrupted(completed(self._problem, values, self._context))
+        if self._incumbent.offer(found):
             if found.unbounded:
                 raise Stopped("unbounded")
-            self._threshold = self._replies.threshold(self._queue.cutoff)
+            self._flipped = flipped
+            self._threshold = self._replies.threshold(self._incumbent.cutoff)
         if found.stopped == "time limit":
-            raise Stopped(found.stopped)
+            raise TimeoutError
         self._doubt = found.stopped or self._doubt
         return found.bound

@@ -1,8 +1,7 @@
 """A sequence of MILPs that close in on the followers' value functions."""
 
-import heapq
-import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +17,13 @@ from bilevel_core.plugin import (
     tolerances,
 )
 from bilevel_plugins.shared.integer.applicability import why_no_hierarchy
-from bilevel_plugins.shared.integer.clock import Stopped
+from bilevel_plugins.shared.integer.candidates import Candidates
 from bilevel_plugins.shared.integer.disjunctions import Disjunction, Responder, elsewhere
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
-from bilevel_plugins.shared.integer.incumbent import Incumbent, Unbounded
 from bilevel_plugins.shared.integer.master import Master
 from bilevel_plugins.shared.integer.steps import steps_of
+from bilevel_plugins.shared.search.best_first import BestFirst
+from bilevel_plugins.shared.search.stopping import Ending, Stopped, unstopped
 
 _MARGIN = tolerances.EPSILON
 """The ε, in a scaled row: ten times the tolerance within which the check lets a row hold."""
@@ -61,13 +61,10 @@ class ValueFunction(Algorithm):
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         hierarchy = Hierarchy(problem, context)
-        incumbent = Incumbent(hierarchy)
-        try:
-            if len(hierarchy.continuous_links):
-                return _within_margin(hierarchy, incumbent)
-            return _Search(hierarchy, incumbent, 0.0, context).run()
-        except Unbounded:
-            return replace(incumbent.solution(-np.inf, None, 0), unbounded=True)
+        candidates = Candidates(hierarchy)
+        if len(hierarchy.continuous_links):
+            return _within_margin(hierarchy, candidates)
+        return _Search(hierarchy, candidates, 0.0, context).run()
 
 
 def _sparing(context: Context, share: float) -> Context:
@@ -75,17 +72,19 @@ def _sparing(context: Context, share: float) -> Context:
     return replace(context, deadline=context.deadline - share * min(context.remaining, 1e9))
 
 
-def _within_margin(hierarchy: Hierarchy, incumbent: Incumbent) -> Solution:
+def _within_margin(hierarchy: Hierarchy, candidates: Candidates) -> Solution:
     context = replace(hierarchy.context, strict=True)
-    inner = _Search(hierarchy, incumbent, _MARGIN, _sparing(context, 0.2))
+    inner = _Search(hierarchy, candidates, _MARGIN, _sparing(context, 0.2))
     first = inner.run()
-    outer = _Search(hierarchy, incumbent, 0.0, context, inner.proven)
+    if first.unbounded or first.stopped == "interrupted":
+        return first
+    outer = _Search(hierarchy, candidates, 0.0, context, first.bound)
     for disjunction in inner.disjunctions:
         outer.master.impose(disjunction)
     found = outer.run()
     found = replace(found, nodes=first.nodes + found.nodes)
-    if incumbent.closes(found.bound):
-        return replace(found, stopped=None)
+    if candidates.incumbent.closes(found.bound) or found.stopped == "interrupted":
+        return found
     name = hierarchy.problem.columns.label(hierarchy.continuous_links[0])
     reason = (
         f"the continuous '{name}' reaches the follower, so an optimum may not exist; decisions "
@@ -94,93 +93,87 @@ def _within_margin(hierarchy: Hierarchy, incumbent: Incumbent) -> Solution:
     return replace(found, stopped=first.stopped or reason)
 
 
+_Key = tuple[int, bytes]
+"""A follower, and the decision that it has replied to."""
+
+
+class _Case(NamedTuple):
+    """The rows that splitting on these replies' disjunctions has added to the master."""
+
+    rows: Rows
+    split: frozenset[_Key]
+
+
 class _Search:
     """Best first over cases. A case splits only where a disjunction has no derived bound."""
 
     def __init__(
         self,
         hierarchy: Hierarchy,
-        incumbent: Incumbent,
+        candidates: Candidates,
         margin: float,
         context: Context,
         bound: float = -np.inf,
     ) -> None:
-        self._margin, self._root_bound = margin, bound
-        self._hierarchy, self._incumbent, self._context = hierarchy, incumbent, context
+        self._hierarchy, self._candidates, self._context = hierarchy, candidates, context
         self._responders = [Responder(hierarchy, k) for k in range(len(hierarchy.followers))]
         self.master = Master(hierarchy, margin)
         self.disjunctions: list[Disjunction] = []
-        self._imposed: set[tuple[int, bytes]] = set()
-        self._ticket = itertools.count()
-        self._cases = [(bound, 0, Rows.of("case", Terms.of(0)), frozenset[tuple[int, bytes]]())]
-        self._settled = np.inf
-        self._stopped: str | None = None
-        self._nodes = self._endless_rounds = 0
+        self._imposed: set[_Key] = set()
+        self._tree: BestFirst[_Case] = BestFirst(candidates.incumbent)
+        self._tree.add(bound, _Case(Rows.of("case", Terms.of(0)), frozenset()))
+        if margin:
+            # Each disjunction may then lose points, so only the bound before them all is proven.
+            self._tree.close(-np.inf)
+        self._endless_rounds = 0
         # The search that only proves a bound ends at the first point that it cannot cut off.
-        self._steps_due = (
+        self._rounds_before_steps = (
             0 if len(hierarchy.continuous_links) and not margin else _ROUNDS_BEFORE_STEPS
         )
-
-    def _close_single_steps(self) -> None:
-        each = enumerate(self._responders)
-        self.master.close_single_steps(steps_of(self._hierarchy, k, one.links) for k, one in each)
+        self._has_steps = False
 
     def run(self) -> Solution:
-        try:
-            if self._steps_due == 0:
-                self._close_single_steps()
-            while self._cases and not self._incumbent.closes(self._cases[0][0]):
-                self._round()
-                self._context.progress(self._incumbent.objective, self.proven, self._nodes)
-        except (Stopped, KeyboardInterrupt) as cause:
-            self._stopped = Stopped.reason(cause)
-        return self._incumbent.solution(self._bound, self._stopped, self._nodes)
+        with Ending() as ending:
+            self._tree.run(self._context, self._round)
+        return self._candidates.solution(self._tree.bound, ending.reason, self._tree.nodes)
 
-    @property
-    def proven(self) -> float:
-        """With a margin, each disjunction may lose points, and only the bound before them holds."""
-        return self._root_bound if self._margin else self._bound
-
-    @property
-    def _bound(self) -> float:
-        return min([self._settled, *(case[0] for case in self._cases[:1])])
-
-    def _round(self) -> None:
-        """The case stays on the heap until it is dealt with, so that a stop keeps its bound."""
-        hierarchy, incumbent = self._hierarchy, self._incumbent
-        bound, ticket, rows, split = self._cases[0]
-        program = self.master.problem.extended(rows=rows).program()
-        context = hierarchy.clock.hurried(self._context)
-        # If this master is the last, its decision still needs replies to become a point.
-        found = (_sparing(context, 0.1) if incumbent.values is None else context).solve(program)
-        self._nodes += max(1, found.nodes)
+    def _round(self, bound: float, case: _Case) -> None:
+        hierarchy, candidates, tree = self._hierarchy, self._candidates, self._tree
+        found = self._solve_master(case)
         endless = found.unbounded or found.stopped == "unbounded relaxation"
-        bound = max(bound, found.bound)
+        tree.tighten(bound := max(bound, found.bound))
         if not self.disjunctions:
-            self._root_bound = bound
-        self._cases[0] = (self._cases[0][0] if self._cases[1:] else bound, ticket, rows, split)
+            tree.floor = bound
         if found.values is None:
-            if not found.infeasible:
-                raise Stopped(found.stopped or "numerical trouble")
-            heapq.heappop(self._cases)
+            if not unstopped(found).infeasible:
+                raise Stopped("numerical trouble")
             return
         point = hierarchy.snapped(found.values)
-        unsatisfied = incumbent.unsatisfied(point)
+        unsatisfied = candidates.unsatisfied(point)
         if unsatisfied or endless:
-            incumbent.complete(point)
+            candidates.complete(point)
         else:
-            incumbent.offer(point)
-        if found.stopped and not endless:
-            raise Stopped(found.stopped)
+            candidates.offer(point)
+        if not endless:
+            unstopped(found)
         self._count_if_endless(endless)
-        children = []
-        if incumbent.closes(bound) or not (unsatisfied or endless):
-            self._settled = min(self._settled, bound)
+        if candidates.incumbent.closes(bound) or not (unsatisfied or endless):
+            tree.close(bound)
         else:
-            children = self._separate(point, unsatisfied, split, bound)
-        heapq.heappop(self._cases)
-        for more, keys in children:
-            heapq.heappush(self._cases, (bound, -next(self._ticket), rows + more, keys))
+            self._separate(point, unsatisfied, case, bound)
+
+    def _solve_master(self, case: _Case) -> Solution:
+        if self._rounds_before_steps <= 0 and not self._has_steps:
+            each, self._has_steps = enumerate(self._responders), True
+            self.master.close_single_steps(steps_of(self._hierarchy, k, r.links) for k, r in each)
+        program = self.master.problem.extended(rows=case.rows).program()
+        context = self._hierarchy.clock.hurried(self._context)
+        if self._tree.incumbent.values is None:
+            # If this master is the last, its decision still needs replies to become a point.
+            context = _sparing(context, 0.1)
+        found = context.solve(program)
+        self._tree.nodes += max(0, found.nodes - 1)
+        return found
 
     def _count_if_endless(self, unbounded: bool) -> None:
         hierarchy = self._hierarchy
@@ -194,16 +187,10 @@ class _Search:
                 else "round limit; set a time limit to search for longer"
             )
 
-    def _separate(
-        self,
-        point: Floats,
-        unsatisfied: list[int],
-        split: frozenset[tuple[int, bytes]],
-        bound: float,
-    ) -> list[tuple[Rows, frozenset[tuple[int, bytes]]]]:
-        """Cuts the point off, and returns the cases that take the place of its own."""
-        hierarchy, master = self._hierarchy, self.master
-        fresh: dict[tuple[int, bytes], Disjunction] = {}
+    def _separate(self, point: Floats, unsatisfied: list[int], case: _Case, bound: float) -> None:
+        """Cuts the point off, and adds the cases that take the place of its own."""
+        hierarchy, master, split = self._hierarchy, self.master, case.split
+        fresh: dict[_Key, Disjunction] = {}
         for index in unsatisfied:
             follower = hierarchy.followers[index]
             decision = point[follower.linking]
@@ -213,25 +200,25 @@ class _Search:
             if reply.values is not None:
                 fresh[key] = self._responders[index].disjunction(decision, reply.values)
             elif reply.cost == -np.inf and not follower.in_product.any():
-                return []  # its ray is there at every decision
+                return  # its ray is there at every decision
         if not fresh:
             # The decision has been completed, so nothing is lost by excluding it.
             if len(hierarchy.continuous_links):
-                self._settled = min(self._settled, bound)
-                return []
+                self._tree.close(bound)
+                return
             key = (-1, point[hierarchy.linking].tobytes())
             if key in split:
                 raise Stopped("numerical trouble")
             fresh[key] = elsewhere(hierarchy, hierarchy.linking, point)
         self.disjunctions += fresh.values()
-        self._steps_due -= 1
-        if self._steps_due == 0:
-            self._close_single_steps()
+        self._rounds_before_steps -= 1
         imposed = {
             key for key, one in fresh.items() if key not in self._imposed and master.impose(one)
         }
         self._imposed |= imposed
         if imposed:
-            return [(Rows.of("case", Terms.of(0)), split)]
+            self._tree.add(bound, case)
+            return
         key, disjunction = next(iter(fresh.items()))
-        return [(rows, split | {key}) for rows in master.branches(disjunction)]
+        for rows in master.branches(disjunction):
+            self._tree.add(bound, _Case(case.rows + rows, split | {key}))

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core.plugin import Context, Floats, Ints, Program, Session, tolerances
-from bilevel_plugins.shared.best_first import solved
 from bilevel_plugins.shared.complementarity.form import Form
 from bilevel_plugins.shared.complementarity.values import Values
 from bilevel_plugins.shared.dense.session import DenseSession
+from bilevel_plugins.shared.search.stopping import solved
 
 _LONGEST = 1e5
 _BLOCKING = tolerances.ZERO

@@ -1,15 +1,10 @@
-"""The open nodes of the tree, and the order in which they are taken."""
+"""The nodes of the tree, in use and in storage."""
 
-import heapq
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from bilevel_core.plugin import Floats, Ints
-
-_MOST_OPEN = 200_000
-"""Beyond this many open nodes the search goes depth first, so that memory stays bounded."""
 
 
 class Move(NamedTuple):
@@ -30,39 +25,19 @@ class Child(NamedTuple):
     move: Move | None = None
 
 
-class _Packed(NamedTuple):
-    bound: float
-    age: int
+class Stored(NamedTuple):
+    """An open node, as its differences from the root's box."""
+
     changed: Ints
     values: Floats
     move: Move | None
 
+    @classmethod
+    def of(cls, child: Child, root: Floats) -> "Stored":
+        changed = np.flatnonzero(child.box != root)
+        return cls(changed, child.box.take(changed), child.move)
 
-class OpenNodes:
-    """Best bound first. A node is stored as its differences from the root."""
-
-    def __init__(self, root: Floats) -> None:
-        self._root, self._ages = root, itertools.count(0, -1)
-        self._heap: list[_Packed] = []
-        self._stack: list[_Packed] = []
-
-    def __bool__(self) -> bool:
-        return bool(self._heap or self._stack)
-
-    @property
-    def bound(self) -> float:
-        return min((node.bound for node in (*self._heap[:1], *self._stack)), default=np.inf)
-
-    def push(self, child: Child) -> None:
-        changed = np.flatnonzero(child.box != self._root)
-        node = _Packed(child.bound, next(self._ages), changed, child.box.take(changed), child.move)
-        if len(self._heap) < _MOST_OPEN:
-            heapq.heappush(self._heap, node)
-        else:
-            self._stack.append(node)
-
-    def pop(self) -> Child:
-        node = self._stack.pop() if self._stack else heapq.heappop(self._heap)
-        box = self._root.copy()
-        box.put(node.changed, node.values)
-        return Child(box, node.bound, node.bound, node.move)
+    def box(self, root: Floats) -> Floats:
+        box = root.copy()
+        box.put(self.changed, self.values)
+        return box

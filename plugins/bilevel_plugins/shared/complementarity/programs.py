@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core.plugin import Context, Floats, Session, Solution
-from bilevel_plugins.shared.best_first import solved
 from bilevel_plugins.shared.complementarity.form import Form
 from bilevel_plugins.shared.complementarity.rates import Rates
 from bilevel_plugins.shared.dense.session import DenseSession
+from bilevel_plugins.shared.search.stopping import solved
 
 _FAR, _SAFETY = 1e6, 0.999
 

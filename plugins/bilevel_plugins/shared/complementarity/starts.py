@@ -7,6 +7,9 @@ from bilevel_core.plugin import Columns, Context, Floats, Terms
 from bilevel_plugins.shared.complementarity.form import ZERO, form_of
 from bilevel_plugins.shared.complementarity.tree import Tree
 from bilevel_plugins.shared.kkt.system import Kkt
+from bilevel_plugins.shared.search.stopping import (
+    uninterrupted,
+)
 
 _FEWEST_PAIRS = 40
 """With fewer, a solver is done about as soon as this would be."""
@@ -32,12 +35,10 @@ def good_start(kkt: Kkt, box: Columns, known: Floats | None, context: Context) -
     aside = context.aside(min(_SHARE_OF_TIME * context.remaining, _MOST_SECONDS))
     try:
         tree = Tree(form_of(kkt), aside)
-        found = tree.search(aside, known, _NODES if known is None else 0)
+        found = uninterrupted(tree.search(aside, known, _NODES if known is None else 0))
     except NotApplicable:
         return None
-    if found.stopped == "interrupted":
-        raise KeyboardInterrupt
-    if found.values is None:
+    if found.values is None or found.unbounded:
         return None
     # The search knows nothing of the box, so the multipliers are found again inside it.
     return _with_multipliers(kkt, box, found.values[: len(kkt.original.columns)], context)

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from bilevel_core.plugin import Context, Floats, Solution
-from bilevel_plugins.shared.best_first import Stopped
+from bilevel_core.plugin import Context, Floats, Ints, Solution
 from bilevel_plugins.shared.complementarity.choices import WHOLE, Chooser, Splits, better_split
+from bilevel_plugins.shared.complementarity.climbing import Climber
 from bilevel_plugins.shared.complementarity.form import ZERO, Form
-from bilevel_plugins.shared.complementarity.incumbent import Incumbent
 from bilevel_plugins.shared.complementarity.multipliers import Multipliers
-from bilevel_plugins.shared.complementarity.nodes import Child, OpenNodes
+from bilevel_plugins.shared.complementarity.nodes import Child, Move, Stored
 from bilevel_plugins.shared.complementarity.programs import Relaxation
+from bilevel_plugins.shared.search.best_first import BestFirst
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    Stopped,
+)
 
 _FREE_HEURISTIC_SOLVES = 10
 _HEURISTIC_SHARE = 0.05
@@ -25,13 +29,10 @@ class Tree:
         self._form = form
         self._relaxation, self._multipliers = Relaxation(form, context), Multipliers(form, context)
         parts = form, self._relaxation, self._multipliers
-        self._best = Incumbent(*parts, gap=context.options.gap)
+        self._climber = Climber(*parts, gap=context.options.gap)
         self._chooser = Chooser(*parts)
-        self._open = OpenNodes(form.box)
-        self._closed = np.inf
-        """The least bound of what has been discarded."""
-        self._node: Child | None = Child(form.box.copy(), -np.inf, -np.inf)
-        self._nodes = 0
+        self._tree: BestFirst[Stored] = BestFirst(self._climber.incumbent)
+        self._add(Child(form.box, -np.inf, -np.inf))
         self._credit = _FIRST_CAPS
         """How many more times the followers' objectives may be capped to no effect."""
 
@@ -42,104 +43,100 @@ class Tree:
 
         `start` has values for the first columns, at least those of the original problem.
         """
-        best, unit, stopped, before = self._best, self._form.unit, None, self._nodes
+
+        def branch(_: float, node: Stored) -> None:
+            if self._tree.nodes > most_nodes:
+                raise Stopped("node limit")
+            self._add_diving(self._children(node.box(self._form.box), node.move))
+
+        before = self._tree.nodes
         self._relaxation.context = self._multipliers.context = context
-        bound = self._bound(self._node)
-        try:
+        with Ending() as ending:
             if start is not None:
-                best.start_from(start)
-            while self._node is not None and best.objective > -np.inf:
-                if self._nodes >= most_nodes:
-                    raise Stopped("node limit")
-                self._node = self._next(self._children(self._node))
-                # Taken between nodes, since an interruption may lose the one in hand.
-                bound = self._bound(self._node)
-                context.progress(best.objective * unit, bound * unit, self._nodes)
-        except Stopped as stop:
-            stopped = str(stop)
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-        nodes = self._nodes - before
-        if best.objective == -np.inf:
-            return Solution(unbounded=True, nodes=nodes)
-        bound = float(min(bound, best.objective) * unit)
-        return Solution(best.point, best.objective * unit, bound, False, stopped, nodes=nodes)
+                self._climber.start_from(start)
+            self._tree.run(context, branch)
+        return self._tree.solution(ending.reason, before)
 
-    def _bound(self, node: Child | None) -> float:
-        current = np.inf if node is None else node.bound
-        return min(self._best.objective, self._closed, self._open.bound, current)
+    def _add(self, child: Child, dive: bool = False) -> None:
+        self._tree.add(child.bound * self._form.unit, Stored.of(child, self._form.box), dive)
 
-    def _discards(self, bound: float) -> bool:
-        if bound < self._best.cutoff:
-            return False
-        self._closed = min(self._closed, bound)
-        return True
+    def _prunes(self, bound: float) -> bool:
+        if hopeless := bound >= self._climber.cutoff:
+            self._close(bound)
+        return hopeless
 
-    def _next(self, children: list[Child]) -> Child | None:
-        """Dives into the most promising child, unless that is far above the best bound."""
-        children = [child for child in children if not self._discards(child.bound)]
+    def _close(self, bound: float) -> None:
+        self._tree.close(bound * self._form.unit)
+
+    def _add_diving(self, children: list[Child]) -> None:
+        """The most promising child is next, unless that is far above the best bound."""
+        children = [child for child in children if not self._prunes(child.bound)]
         children.sort(key=lambda child: child.estimate)
         for child in children[1:]:
-            self._open.push(child)
+            self._add(child)
         if children:
-            low, cutoff = self._open.bound, self._best.cutoff
+            low, cutoff = self._tree.least_open / self._form.unit, self._climber.cutoff
             near = not np.isfinite(cutoff) or not np.isfinite(low)
-            if near or children[0].bound <= low + _DIVE * (cutoff - low):
-                return children[0]
-            self._open.push(children[0])
-        while self._open:
-            if not self._discards((node := self._open.pop()).bound):
-                return node
-        return None
+            self._add(children[0], dive=near or children[0].bound <= low + _DIVE * (cutoff - low))
 
-    def _children(self, node: Child) -> list[Child]:
-        form, best, box = self._form, self._best, node.box
+    def _children(self, box: Floats, move: Move | None) -> list[Child]:
         if (box[0] > box[1]).any():
             return []
-        self._nodes += 1
         relaxed = self._relaxation.solve(box)
-        objective, point = relaxed.objective, relaxed.point
-        if node.move is not None:
-            self._chooser.pseudocosts.record(node.move, objective, best.cutoff)
+        objective, point, climber = relaxed.objective, relaxed.point, self._climber
+        if move is not None:
+            self._chooser.pseudocosts.record(move, objective, climber.cutoff)
         if objective == -np.inf:
             point = self._relaxation.far_point(box)
-        elif objective < best.cutoff and self._heuristic_is_due():
-            best.repair(point)
-        if self._discards(objective):
+        elif objective < climber.cutoff and self._heuristic_is_due():
+            climber.repair(point)
+        if self._prunes(objective):
             return []
-
         if self._cap(point, box):
             return [Child(box, objective, objective)]
         rates = self._relaxation.rates(relaxed, box)
-        splits = Splits.at(form, point, box, rates)
+        splits = Splits.at(self._form, point, box, rates)
         if objective > -np.inf and self._fix(splits, box, objective):
             return [Child(box, objective, objective)]
-        paired = form.column.shape[1]
+        paired = self._form.column.shape[1]
         fractional = paired + np.flatnonzero(splits.distance[:, paired:].min(axis=0) > WHOLE)
-        if form.apart and form.own and objective > -np.inf:
-            children = self._chooser.by_blocking(splits, box, objective, best.cutoff)
-            if children is not None:
-                if len(fractional) and len(children) > 1:
-                    two = self._chooser.in_two(splits, fractional, box, objective, best.cutoff)
-                    return better_split(children, two, box, objective, best.cutoff)
-                return children
-        if form.private:
-            priced = self._multipliers.cheapest(point, splits.distance[0, : form.own], box)
-            if priced is None and form.apart:
+        children = self._by_blocking(splits, fractional, box, objective)
+        if children is None and self._form.private:
+            priced = self._multipliers.cheapest(point, splits.distance[0, : self._form.own], box)
+            if priced is None and self._form.apart:
                 return []
             point = point if priced is None else priced
-        splits = Splits.at(form, point, box, rates)
+        if children is None:
+            splits = Splits.at(self._form, point, box, rates)
+            children = self._by_broken_pair(point, splits, fractional, box, objective)
+        return children
+
+    def _by_blocking(
+        self, splits: Splits, fractional: Ints, box: Floats, objective: float
+    ) -> list[Child] | None:
+        """A child for each row that blocks a better reply, unless an integer splits better."""
+        form, cutoff = self._form, self._climber.cutoff
+        if not (form.apart and form.own and objective > -np.inf):
+            return None
+        children = self._chooser.by_blocking(splits, box, objective, cutoff)
+        if children is not None and len(children) > 1 and len(fractional):
+            two = self._chooser.in_two(splits, fractional, box, objective, cutoff)
+            return better_split(children, two, box, objective, cutoff)
+        return children
+
+    def _by_broken_pair(
+        self, point: Floats, splits: Splits, fractional: Ints, box: Floats, objective: float
+    ) -> list[Child]:
+        """Two children. A point that breaks nothing is offered first."""
         miss = np.where(splits.undecided, splits.distance.min(axis=0), -1.0)
-        broken = np.append(np.flatnonzero(miss[:paired] > ZERO), fractional)
+        broken = np.append(np.flatnonzero(miss[: self._form.column.shape[1]] > ZERO), fractional)
         if not len(broken):
-            best.offer(point, far=objective == -np.inf)
-            if self._discards(objective):
-                return []
-            if not splits.undecided.any():
-                self._closed = min(self._closed, objective)
+            self._climber.offer(point, far=objective == -np.inf)
+            if objective >= self._climber.cutoff or not splits.undecided.any():
+                self._close(objective)
                 return []
             broken = np.argmax(miss, keepdims=True)
-        return self._chooser.in_two(splits, broken, box, objective, best.cutoff)
+        return self._chooser.in_two(splits, broken, box, objective, self._climber.cutoff)
 
     def _cap(self, point: Floats, box: Floats) -> bool:
         """Caps the followers' objectives, as often as that pays. True if it moves the point."""
@@ -158,18 +155,18 @@ class Tree:
         return bool(exceeded.any())
 
     def _heuristic_is_due(self) -> bool:
-        share = _HEURISTIC_SHARE * (4 if self._best.point is None else 1)
+        share = _HEURISTIC_SHARE * (4 if self._tree.incumbent.values is None else 1)
         allowed = _FREE_HEURISTIC_SOLVES + share * self._relaxation.solves
-        return self._best.solves < allowed
+        return self._climber.solves < allowed
 
     def _fix(self, splits: Splits, box: Floats, objective: float) -> bool:
         """Where one child of a split is hopeless, the box becomes the other. True if that
         moves the point.
         """
         bounds = objective + splits.rise
-        child, split = np.nonzero((bounds >= self._best.cutoff) & splits.undecided)
+        child, split = np.nonzero((bounds >= self._climber.cutoff) & splits.undecided)
         if not len(split):
             return False
-        self._closed = min(self._closed, float(bounds[child, split].min()))
+        self._close(float(bounds[child, split].min()))
         splits.impose(box, 1 - child, split)
         return bool((splits.distance[1 - child, split] > ZERO).any())

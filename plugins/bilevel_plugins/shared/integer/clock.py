@@ -12,17 +12,6 @@ _SOLVES_PER_CHECK = 2
 _LARGEST_SHARE = 0.3
 
 
-class Stopped(Exception):
-    """A solve that the search depends on ended early, for the reason given."""
-
-    @staticmethod
-    def reason(cause: BaseException) -> str:
-        """What to report for an exception that ended a search. A fault is raised again."""
-        if not isinstance(cause, Stopped | KeyboardInterrupt):
-            raise cause
-        return str(cause) or "interrupted"
-
-
 class Clock:
     """The check solves the followers again, so time is kept back if that has been slow."""
 
@@ -34,15 +23,15 @@ class Clock:
         self._kept = min(self._most, max(self._kept, _SOLVES_PER_CHECK * seconds))
 
     def hurried(self, context: Context) -> Context:
-        """The context with an earlier deadline. Raises Stopped if that has passed."""
+        """The context with an earlier deadline. Raises TimeoutError if that has passed."""
         self.watch(context)
         return replace(context, deadline=context.deadline - self._kept)
 
     def watch(self, context: Context) -> None:
         if self._interrupted.is_set():
-            raise Stopped("interrupted")
+            raise KeyboardInterrupt
         if context.remaining <= self._kept:
-            raise Stopped("time limit")
+            raise TimeoutError
 
     @contextlib.contextmanager
     def deferring_interrupts(self) -> Iterator[None]:

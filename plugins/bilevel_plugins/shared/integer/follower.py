@@ -17,8 +17,11 @@ from bilevel_core.plugin import (
     Terms,
     tolerances,
 )
-from bilevel_plugins.shared.integer.clock import Clock, Stopped
+from bilevel_plugins.shared.integer.clock import Clock
 from bilevel_plugins.shared.integer.lines import Lines, held, without_small
+from bilevel_plugins.shared.search.stopping import (
+    unstopped,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +151,7 @@ class Follower:
         self.clock.follower_took(time.perf_counter() - started)
         if found.unbounded:
             return Reply(None, -np.inf)
-        if found.stopped:
-            raise Stopped(found.stopped)
+        unstopped(found)
         if found.values is None:
             return Reply(None, np.inf)
         return Reply(found.values, float(program.cost @ found.values))

@@ -16,8 +16,8 @@ from bilevel_core.plugin import (
     checked,
     tolerances,
 )
-from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
+from bilevel_plugins.shared.search.incumbent import cutoff_of
 
 _MARGINS = tolerances.EPSILON * np.array([1.0, 100.0])
 """The least preferences that are tried, relative to a follower's typical cost."""

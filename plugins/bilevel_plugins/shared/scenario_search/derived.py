@@ -15,8 +15,11 @@ from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
 from bilevel_plugins.shared.scenario_search.sums import SumsView
 from bilevel_plugins.shared.scenario_search.surveys import BoxView, Survey
 from bilevel_plugins.shared.scenario_search.table_cache import Chain, TableCache
-from bilevel_plugins.shared.scenario_search.values import Candidate, Valuer, watch
+from bilevel_plugins.shared.scenario_search.values import Candidate, Valuer
 from bilevel_plugins.shared.scenarios.discrete import composes_risks
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+)
 
 _GUESS_EVERY, _VALUE_EVERY = 4, 32
 
@@ -128,7 +131,7 @@ class Derived(Explorer):
 
     def survey(self, chain: Chain, box: Box, context: Context, averaged: bool = False) -> Survey:
         span, risk = self._cache.span(chain, box)._replace(averaged=averaged), self._risk
-        self._cache.watch = lambda: watch(context)
+        self._cache.watch = lambda: check_time(context)
         planes = [table.bound.planes(span) for table in self._cache.tables(chain)]
         problem, free = self._problem, chain[0].lower < chain[0].upper
         own, meeting = planes[: 1 + len(problem.measures)], planes[1 + len(problem.measures) :]

@@ -13,8 +13,10 @@ from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.lazy import Lazy
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
 from bilevel_plugins.shared.scenario_search.solved import Solved
-from bilevel_plugins.shared.scenario_search.values import watch
 from bilevel_plugins.shared.scenarios.discrete import is_nonlinear, scenarios_of, why_not_discrete
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+)
 
 _MOST_DENSE = 4_000_000
 _TRIAL_SCENARIOS, _MOST_SOLVED = 12, 200
@@ -93,7 +95,7 @@ class Visitor:
         if (box := self._space.tightened(node.box)) is None:
             return Visit(np.inf)
         try:
-            watch(context)
+            check_time(context)
             if not box.is_bounded:
                 return Visit(self._crude(box), self._space.outwards(box))
             return self._explorer.visit(task._replace(node=node._replace(box=box)), context)

@@ -21,7 +21,10 @@ from bilevel_core.plugin import (
 from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
-from bilevel_plugins.shared.scenario_search.values import Candidate, nothing_at, watch
+from bilevel_plugins.shared.scenario_search.values import Candidate, nothing_at
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+)
 
 _TOLERANCE_SHARE = 0.15
 """A scenario is solved to this share of what its box's bound still lacks."""
@@ -162,7 +165,7 @@ class Lazy(Explorer):
 
     def _watcher(self, context: Context) -> Callable[[], None]:
         def look() -> None:
-            watch(context)
+            check_time(context)
             self.on_pause()
 
         return look

@@ -7,7 +7,10 @@ import numpy as np
 from bilevel_core.plugin import Context, Floats, tolerances
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.nodes import Explorer
-from bilevel_plugins.shared.scenario_search.values import Candidate, watch
+from bilevel_plugins.shared.scenario_search.values import Candidate
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+)
 
 _FIRST_STEP, _FINEST_STEP = 0.125, 1e-4
 _MOST_DIGITS = 9
@@ -35,7 +38,7 @@ class LocalSearch:
     def offer(self, aim: Floats, or_equal: bool = False) -> bool:
         """Whether the feasible decision nearest to this is better, and so the new one."""
         if self.objective < np.inf:
-            watch(self.context)
+            check_time(self.context)
         point = self._space.nearest(aim, self._root, self.context)
         if point is None or point.tobytes() in self._tried or np.array_equal(point, self.point):
             return False

@@ -24,8 +24,10 @@ from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.lazy import Prior, Sweep
 from bilevel_plugins.shared.scenario_search.nodes import Task, Visit
 from bilevel_plugins.shared.scenario_search.surveys import Survey
-from bilevel_plugins.shared.scenario_search.values import watch
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+)
 
 _LIST_EVERY = 3
 
@@ -99,7 +101,7 @@ class Solved(Derived):
         known = hint or Prior(survey.lows, np.nan_to_num(survey.lows, posinf=0, neginf=0))
         prior = Prior(np.maximum(known.lower, survey.lows), known.guess)
         stage = _BySolver(self._problem, space, context)
-        sweep = Sweep(stage, risk, box, prior, lambda: watch(context))
+        sweep = Sweep(stage, risk, box, prior, lambda: check_time(context))
         added = 0.0 if 0 not in self._problem.measures.total else -np.inf
         try:
             if survey.bound < task.cutoff and (added := self._further(box, context)) < np.inf:
@@ -124,7 +126,7 @@ class Solved(Derived):
     def _further(self, box: Box, context: Context) -> float:
         """A bound on what the further measures add in the box: infinite if a limit is broken."""
         scenarios, bounds = np.arange(len(self._risk.probabilities)), []
-        goal = Goal(watch=lambda: watch(context))
+        goal = Goal(watch=lambda: check_time(context))
         for alone in variants.measured(self._relaxed):
             lows = _BySolver(alone, self._space, context).bounds(*box, scenarios, goal).lower
             bounds.append(Risk(alone).of(lows))

@@ -7,8 +7,10 @@ import numpy as np
 from bilevel_core.plugin import Bools, Context, Floats, Problem, tolerances
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.solved import in_one_scenario
-from bilevel_plugins.shared.scenario_search.values import watch
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+)
 
 _SHARE_OF_TIME, _MOST_SECONDS = 0.15, 5.0
 """For one scenario's own problem."""
@@ -29,7 +31,7 @@ def scenario_starts(
     scenarios, numbers = scenarios_of(problem), context.generator("starts")
     drawn = scenarios.transform(numbers.random((_SCENARIOS, 1)))
     for data in (scenarios.probabilities @ scenarios.values, *drawn):
-        watch(context)
+        check_time(context)
         hurried = context.aside(min(_MOST_SECONDS, _SHARE_OF_TIME * context.remaining))
         values = in_one_scenario(problem, space, box, data, hurried).values
         if values is not None:

@@ -18,6 +18,9 @@ from bilevel_plugins.shared.parametric.evaluation import AS_THE_CHECK, derived_r
 from bilevel_plugins.shared.scenario_search import variants
 from bilevel_plugins.shared.scenario_search.criteria import Risk, room_in_limits
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
+from bilevel_plugins.shared.search.stopping import (
+    check_time,
+)
 
 _TIGHT, _WIDE = tolerances.ZERO, 1.5 * AS_THE_CHECK
 
@@ -163,7 +166,7 @@ def _best(
     """Near a tie, or near the edge of what an integer follower can do, the check may see a reply
     that exact arithmetic does not. Where that reply is worse, it counts.
     """
-    columns, look = problem.columns, (lambda: watch(context) if hurried else None)
+    columns, look = problem.columns, (lambda: check_time(context) if hurried else None)
     plans, losses = derived_recourse(problem, values, data, _TIGHT, look)
     pessimistic = problem.semantics == "pessimistic"
     jumps = pessimistic or (columns.integer & columns.followed).any()
@@ -182,8 +185,3 @@ def _best(
         losses,
         bool(np.isclose(found.bounds, found.losses, tolerances.SAME_LOSS, tolerances.ZERO).all()),
     )
-
-
-def watch(context: Context) -> None:
-    if not context.remaining:
-        raise TimeoutError

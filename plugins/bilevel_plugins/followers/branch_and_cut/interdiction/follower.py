@@ -6,7 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core.plugin import Bools, Context, Floats, Program, Solution, tolerances
-from bilevel_plugins.shared.integer.clock import Clock, Stopped
+from bilevel_plugins.shared.integer.clock import Clock
+from bilevel_plugins.shared.search.stopping import (
+    uninterrupted,
+    unstopped,
+)
 
 from .engine import ENGINE, MOST_MOVES, repairs_of
 from .game import Game
@@ -42,7 +46,7 @@ class Follower:
         self._tries = self._successes = 1
 
     def watch(self) -> None:
-        """Raises Stopped once only the time for the check is left."""
+        """Raises TimeoutError once only the time for the check is left."""
         self._clock.watch(self._run)
 
     def relaxed(self, moves: Bools) -> Solution:
@@ -78,15 +82,10 @@ class Follower:
     def roughly(self, program: Program) -> Floats | None:
         """The best point of any program that the solver finds in a moment."""
         found = self._clock.hurried(self._context).aside(_MOMENT_SECONDS).solve(program)
-        if found.stopped == "interrupted":
-            raise Stopped(found.stopped)
-        return found.values
+        return uninterrupted(found).values
 
     def _solved(self, program: Program) -> Solution:
-        found = self._clock.hurried(self._context).solve(program)
-        if found.stopped:
-            raise Stopped(found.stopped)
-        return found
+        return unstopped(self._clock.hurried(self._context).solve(program))
 
     def _packed(self, upper: Floats, enough: float) -> Floats | None:
         game, started = self._game, time.perf_counter()

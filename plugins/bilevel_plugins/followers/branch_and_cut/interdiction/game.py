@@ -38,20 +38,11 @@ class Game:
     column: Ints
     untouched: Floats
 
-    def solution(
-        self,
-        moves: Bools | Ints | None,
-        objective: float,
-        bound: float,
-        stopped: str | None = None,
-        nodes: int = 0,
-    ) -> Solution:
-        """For the moves made, or None if there is no point. The check finds the reply."""
-        if moves is None:
-            return Solution(bound=bound, stopped=stopped, nodes=nodes)
+    def solution(self, moves: Bools | Ints, objective: float) -> Solution:
+        """The point at which these moves are made. The check finds the reply."""
         values, flipped = self.untouched.copy(), self.column[moves]
         values[flipped] = 1 - values[flipped]
-        return Solution(values, objective, min(bound, objective), stopped=stopped, nodes=nodes)
+        return Solution(values, objective)
 
 
 def as_game(problem: Problem) -> Game | None:

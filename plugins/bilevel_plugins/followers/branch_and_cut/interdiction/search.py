@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core.plugin import Bools, Context, Floats, Solution, tolerances
-from bilevel_plugins.shared.best_first import cutoff_of
-from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.lattice import common_step
 from bilevel_plugins.shared.knapsack import greatest_on_box
+from bilevel_plugins.shared.search.incumbent import Incumbent
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+)
 
 from .engine import ENGINE, MOST_MOVES
 from .follower import Follower
@@ -69,12 +71,12 @@ class _Search:
         given = self._cuts, pieces(game), stakes, self._reach
         self._main, self._probe = Tree(*given), Tree(*given)
         self._best, self._target, self._bound = np.inf, np.inf, -np.inf
-        self._moves: Bools | None = None
+        self._incumbent = Incumbent(context.options.gap, unit, game.offset)
         self._seen: set[bytes] = set()
 
     def run(self) -> Solution:
-        game, follower, stopped = self._game, self._follower, None
-        try:
+        game, follower = self._game, self._follower
+        with Ending() as ending:
             free = follower.relaxed(np.zeros(len(game.fees), bool))
             if free.infeasible:
                 return Solution(bound=np.inf)
@@ -82,10 +84,7 @@ class _Search:
             most = np.maximum(game.fees, 0).sum() - free.objective
             self._target = self._below(most + 1 + self._step)
             self._prove(np.zeros(len(game.capacity)) if free.duals is None else free.duals)
-        except (Stopped, KeyboardInterrupt) as cause:
-            stopped = Stopped.reason(cause)
-        objective, bound, nodes = self._figures()
-        return game.solution(self._moves, objective, bound, stopped, nodes)
+        return self._incumbent.solution(self._proven, ending.reason, self._nodes)
 
     def _prove(self, duals: Floats) -> None:
         main, aside = self._main, self._side_work(duals)
@@ -103,7 +102,7 @@ class _Search:
             if self._target < main.target and main.work < _YOUNG:
                 main.start(self._target)
             main.aim(self._target)
-            self._context.progress(*self._figures())
+            self._context.progress(self._incumbent.objective, self._proven, self._nodes)
 
     def _side_work(self, duals: Floats) -> Iterator[None]:
         """In turn a better point and a higher bound. It yields often, and never ends."""
@@ -129,7 +128,7 @@ class _Search:
         before = tree.work
         if (moves := tree.advance(most_work)) is not None:
             self._evaluate(moves)
-        elif tree.is_exhausted and self._moves is None and tree.target == self._target:
+        elif tree.is_exhausted and self._best == np.inf and tree.target == self._target:
             self._bound = np.inf
         elif tree.is_exhausted:
             self._raise_bound(float(np.nextafter(tree.target, np.inf)))
@@ -149,10 +148,10 @@ class _Search:
         value = float(game.profits @ reply)
         self._cuts.add(value, losses(game, reply) - game.fees)
         if value < enough:
-            self._moves, self._best = moves, value + fees
-            gap, unit = self._context.options.gap, self._unit
-            cutoff = cutoff_of(game.offset + unit * self._best, gap, unit, game.offset)
-            self._target = self._below(min((cutoff - game.offset) / unit, self._best))
+            self._best = value + fees
+            self._incumbent.offer(game.solution(moves, game.offset + self._unit * self._best))
+            cutoff = (self._incumbent.cutoff - game.offset) / self._unit
+            self._target = self._below(min(cutoff, self._best))
 
     def _rule_out(self, moves: Bools) -> None:
         """Finds a least set of these moves that leaves no reply, and bars making all of it."""
@@ -173,7 +172,11 @@ class _Search:
             level = self._step * np.ceil(level / self._step - _OFF_GRID / 2)
         self._bound = max(self._bound, float(level))
 
-    def _figures(self) -> tuple[float, float, int]:
-        """The objective, the bound and the number of nodes."""
-        offset, unit, nodes = self._game.offset, self._unit, self._main.nodes + self._probe.nodes
-        return offset + unit * self._best, offset + unit * min(self._bound, self._best), nodes
+    @property
+    def _proven(self) -> float:
+        """The bound, in the problem's own units."""
+        return float(self._game.offset + self._unit * min(self._bound, self._best))
+
+    @property
+    def _nodes(self) -> int:
+        return self._main.nodes + self._probe.nodes

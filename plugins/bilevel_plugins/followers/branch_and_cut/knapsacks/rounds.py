@@ -1,6 +1,7 @@
 """A first decision, then finer and finer tables, each searched for about as long as it took."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from bilevel_plugins.followers.branch_and_cut.knapsacks.packing import best_pack
 from bilevel_plugins.followers.branch_and_cut.knapsacks.relaxation import Relaxation, surplus
 from bilevel_plugins.followers.branch_and_cut.knapsacks.table import Table, Unfinished
 from bilevel_plugins.followers.branch_and_cut.knapsacks.tree import Tree
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    Stopped,
+)
 
 _TABLE_CELLS = 2**26
 """256 MB, of which only the part in use is ever touched."""
@@ -37,16 +42,15 @@ _Fineness = tuple[int, int]
 
 
 def search(knapsack: Knapsack, context: Context) -> Solution:
-    state, stopped = _Search(knapsack, context), None
-    try:
+    state = _Search(knapsack, context)
+    with Ending() as ending:
         state.run()
-    except KeyboardInterrupt:
-        stopped = "interrupted"
-    if state.bound <= state.target:
-        stopped = stopped or ("memory limit" if context.remaining else "time limit")
+        if state.bound <= state.target:
+            raise Stopped("memory limit") if context.remaining else TimeoutError
     moves = np.append(knapsack.move[state.removed], knapsack.free)
-    objective, bound = state.objective(state.best), state.objective(state.bound)
-    return knapsack.game.solution(moves, objective, bound, stopped, state.tree.nodes)
+    found = knapsack.game.solution(moves, state.objective(state.best))
+    bound = state.objective(state.bound)
+    return replace(found, bound=bound, stopped=ending.reason, nodes=state.tree.nodes)
 
 
 class _Search:

@@ -1,4 +1,4 @@
-"""The best decision so far, as the check values it."""
+"""Decisions to offer the incumbent, valued as the check values them."""
 
 import time
 from dataclasses import replace
@@ -15,8 +15,8 @@ from bilevel_core.plugin import (
     symbolic,
     tolerances,
 )
-from bilevel_plugins.shared.best_first import cutoff_of
 from bilevel_plugins.shared.nonlinear.statement import seen_by
+from bilevel_plugins.shared.search.incumbent import Incumbent
 
 _STRIDES = (2.0, 8.0, 32.0)
 """In lengths of the master's last move."""
@@ -24,7 +24,7 @@ _FARTHEST = 4.0
 """Relative to a value: how far a guess goes within a wide range."""
 
 
-class Incumbent:
+class Candidates:
     """The `linking` variables of the leader bear on the replies. `seconds` is what the last answer
     took, and `trouble` why one failed.
     """
@@ -42,7 +42,7 @@ class Incumbent:
         # Where the replies change no other variable's best value, the master's own will do.
         coupled = [aims[0].part(replies), *(aim for aim in aims[1:] if aim.support & replies)]
         self._completes = any(aim.support.intersection(self._free) for aim in coupled)
-        self.best, self.seconds, self.trouble = Solution(), 0.0, ""
+        self.incumbent, self.seconds, self.trouble = Incumbent.of(problem, context), 0.0, ""
         self._tried: set[bytes] = set()
         self._answered: list[Floats] = []
         self._random = context.generator("global-bounding")
@@ -51,12 +51,6 @@ class Incumbent:
             for row in levels.leader.constraints
             if row.switch == NONE and linking.issuperset(row.body.support)
         ]
-
-    @property
-    def cutoff(self) -> float:
-        objective = self._problem.objective
-        sizes = float(objective.scale[0]), float(objective.constant[0])
-        return cutoff_of(self.best.objective, self._context.options.gap, *sizes)
 
     def answer(self, values: Floats) -> list[Floats]:
         """Offers the decision, and a rounder one if it fails: ties are often at round numbers.
@@ -85,7 +79,7 @@ class Incumbent:
         for turn in range(tries if self._answered else 0):
             before, last = self._answered[0], self._answered[-1]
             if turn % 4 > 1 or only_near_the_best:
-                best = last if self.best.values is None else self.best.values
+                best = last if self.incumbent.values is None else self.incumbent.values
                 values = self._near(best, (1e-1, 1e-3)[turn % 2])
             elif turn % 2:
                 values = self._near(last, tolerances.EPSILON)
@@ -130,7 +124,5 @@ class Incumbent:
                 self._offer(found)
 
     def _offer(self, found: Solution) -> None:
-        if found.unbounded or (found.values is not None and found.objective < self.best.objective):
-            self.best = found
-        elif found.values is None and found.stopped:
+        if not self.incumbent.offer(found) and found.values is None and found.stopped:
             self.trouble = found.stopped

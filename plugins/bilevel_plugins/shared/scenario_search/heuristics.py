@@ -1,4 +1,4 @@
-"""The best decision so far, and the heuristics that find a good one early."""
+"""The heuristics that find a good decision early."""
 
 import contextlib
 from collections.abc import Callable, Iterable
@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core.plugin import Context, Discrete, Floats, Problem, checked, tolerances
-from bilevel_plugins.shared.best_first import BestFirst
 from bilevel_plugins.shared.scenario_search.derived import Derived
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.lazy import Lazy
@@ -22,6 +21,7 @@ from bilevel_plugins.shared.scenario_search.starts import (
 )
 from bilevel_plugins.shared.scenario_search.values import Candidate, nothing_at
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
+from bilevel_plugins.shared.search.best_first import BestFirst
 
 _FEW_COLUMNS = 6
 _ROUGH_SCENARIOS = 60
@@ -31,8 +31,8 @@ _SHARE_OF_TIME = 0.5
 """Of what is left of a time limit, for a local search before the first box."""
 
 
-class Incumbent:
-    """Keeps the objective of `queue` at that of `best`."""
+class Heuristics:
+    """`best` is the incumbent's decision, until a `retreat` from it."""
 
     def __init__(
         self,
@@ -56,8 +56,8 @@ class Incumbent:
 
     def offer(self, found: Candidate, or_equal: bool = False) -> None:
         margin = tolerances.SHORT_ROUND_OFF * abs(found.objective) if or_equal else 0.0
-        if found.objective < self.best.objective + margin:
-            self.best, self._queue.objective = found, found.objective
+        if self._queue.incumbent.offer(replace(found.solution, objective=found.objective), margin):
+            self.best = found
 
     def confirm(self, point: Floats) -> None:
         self.offer(self._explorer.candidate(point, self.best.objective, self._context))

@@ -1,27 +1,26 @@
-"""The best point found so far at which every follower replies optimally."""
+"""Points to offer the incumbent, at which every follower replies optimally."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bilevel_core.plugin import Bools, Floats, Rows, Solution, Terms, tolerances
-from bilevel_plugins.shared.best_first import cutoff_of
-from bilevel_plugins.shared.integer.clock import Stopped
 from bilevel_plugins.shared.integer.follower import Reply
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
+from bilevel_plugins.shared.search.incumbent import Incumbent
+from bilevel_plugins.shared.search.stopping import (
+    Stopped,
+    unstopped,
+)
 
 _SAME_COST = tolerances.ZERO
 
 
-class Unbounded(Exception):
-    """The leader's objective has no lower bound at one decision with optimal replies."""
-
-
-class Incumbent:
+class Candidates:
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._hierarchy = hierarchy
-        self.values: Floats | None = None
-        self.objective = np.inf
+        gap, constant = hierarchy.context.options.gap, hierarchy.program.offset
+        self.incumbent = Incumbent(gap, hierarchy.unit, constant)
         self._completed: set[bytes] = set()
         self._floor = np.inf
 
@@ -37,10 +36,8 @@ class Incumbent:
         return [int(index) for index in np.flatnonzero(~content)]
 
     def offer(self, point: Floats) -> None:
-        """Takes a point that is known to be feasible, if it is better."""
-        objective = self._hierarchy.program.objective_at(point)
-        if objective < self.objective:
-            self.values, self.objective = point, objective
+        """A point that is known to be feasible."""
+        self.incumbent.offer(Solution(point, self._hierarchy.program.objective_at(point)))
 
     def holding(self, point: Floats) -> Bools:
         """Which rows of the relaxation the point meets."""
@@ -86,25 +83,16 @@ class Incumbent:
             if found.values is not None:
                 self.offer(hierarchy.relaxation.filled(found.values))
             if found.unbounded:
-                raise Unbounded
-            if found.stopped:
-                raise Stopped(found.stopped)
+                self.incumbent.offer(replace(self.incumbent.best, unbounded=True))
+                raise Stopped("unbounded")
+            unstopped(found)
             if not hierarchy.is_linear:
                 self._floor = min(self._floor, found.bound)
         self._completed.add(decision.tobytes())
 
-    def closes(self, bound: float) -> bool:
-        """Whether nothing at or above this bound improves on the incumbent by the run's gap."""
-        hierarchy = self._hierarchy
-        gap, constant = hierarchy.context.options.gap, hierarchy.program.offset
-        return bound >= cutoff_of(self.objective, gap, hierarchy.unit, constant)
-
     def solution(self, bound: float, stopped: str | None, nodes: int) -> Solution:
-        """`bound` holds for every point that is better than the incumbent."""
-        found = Solution(
-            bound=min(bound, self._floor, self.objective), stopped=stopped, nodes=nodes
-        )
-        if self.values is None:
+        """The incumbent's, in the problem's own columns."""
+        found = self.incumbent.solution(min(bound, self._floor), stopped, nodes)
+        if found.values is None:
             return found
-        values = self.values[: len(self._hierarchy.problem.columns)]
-        return replace(found, values=values, objective=self.objective)
+        return replace(found, values=found.values[: len(self._hierarchy.problem.columns)])

@@ -1,29 +1,34 @@
-"""The best point so far, and the heuristics that improve it."""
+"""Feasible points, from the pieces of the problem and their neighbours."""
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats
-from bilevel_plugins.shared.best_first import cutoff_of
+from bilevel_core.plugin import Bools, Floats, Solution
 from bilevel_plugins.shared.complementarity.form import ZERO, Form
 from bilevel_plugins.shared.complementarity.multipliers import Multipliers
 from bilevel_plugins.shared.complementarity.programs import Relaxation, Relaxed
+from bilevel_plugins.shared.search.incumbent import Incumbent
 
 
-class Incumbent:
-    """Every point comes from a piece: the program with one member of each pair held.
+class Climber:
+    """Every point comes from a piece: the linear program with one member of each pair held.
 
-    An objective of minus infinity means that a piece is unbounded. A node is of no use unless
-    its bound is below `cutoff`.
+    `objective` and `cutoff` are the incumbent's, in the form's unit.
     """
 
     def __init__(
         self, form: Form, relaxation: Relaxation, multipliers: Multipliers, gap: float
     ) -> None:
         self._form, self._relaxation, self._multipliers = form, relaxation, multipliers
-        self._gap = gap
-        self.point: Floats | None = None
-        self.objective = self.cutoff = np.inf
+        self.incumbent = Incumbent(gap, form.unit, form.program.offset * form.unit)
         self.solves = 0
+
+    @property
+    def objective(self) -> float:
+        return self.incumbent.objective / self._form.unit
+
+    @property
+    def cutoff(self) -> float:
+        return self.incumbent.cutoff / self._form.unit
 
     def offer(self, point: Floats, far: bool = False) -> None:
         """Tries the piece that a point nearly lies in. A `far` point may lie on an endless ray."""
@@ -99,13 +104,10 @@ class Incumbent:
             found = self._multipliers.cheapest(relaxed.point, np.zeros(form.own), box)
         if found is None:
             return None
-        self.point, self.objective, self.cutoff = found, objective, -np.inf
         if objective == -np.inf:
+            self.incumbent.offer(Solution(found, unbounded=True))
             return None
-        unit = form.unit
-        self.cutoff = (
-            cutoff_of(objective * unit, self._gap, unit, form.program.offset * unit) / unit
-        )
+        self.incumbent.offer(Solution(found, objective * form.unit))
         return relaxed
 
     def _solve(self, box: Floats) -> Relaxed:

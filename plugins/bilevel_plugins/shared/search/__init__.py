@@ -1,0 +1,1 @@
+"""What every search shares: its incumbent, its queue of nodes, and the way it stops."""
