@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bilevel_core import NotApplicable
 from bilevel_core.plugin import Algorithm, Context, Place, Problem, Solution
 from bilevel_plugins.followers.branch_and_cut import knapsacks
 from bilevel_plugins.followers.branch_and_cut.interdiction.game import as_game
@@ -19,24 +20,58 @@ _TREES = {
     "gurobi": "bilevel_plugins.followers.branch_and_cut.gurobi_tree",
 }
 
-_accepted: dict[Problem, Hierarchy] = {}
+_Search = Callable[[Context], Solution]
+_accepted: dict[Problem, _Search] = {}
 """What `accepts` has worked out is kept for the `solve` that follows."""
 
 
-def _by_structure(problem: Problem, context: Context) -> Callable[[], Solution] | None:
-    """The search for an interdiction game, unless it is left to the general tree."""
-    if (game := as_game(problem)) is None:
-        return None
-    if (knapsack := knapsacks.as_knapsack(game)) is not None:
-        return lambda: knapsacks.search(knapsack, context)
-    # A solver that the run names is meant to hold the tree.
-    if context.options.solver == "auto" and takes(game):
-        return lambda: search(game, context, functools.partial(_in_general, problem))
+def _search_for(problem: Problem, context: Context) -> _Search | str:
+    """An interdiction game's own search or else the general tree, or why neither applies."""
+    if reason := why_no_hierarchy(problem, context) or context.why_no_solver((), list(_TREES)):
+        return reason
+    if (game := as_game(problem)) is not None:
+        if (knapsack := knapsacks.as_knapsack(game)) is not None:
+            return functools.partial(knapsacks.search, knapsack)
+        # A solver that the run names is meant to hold the tree.
+        if context.options.solver == "auto" and takes(game):
+            return functools.partial(
+                search, game, general=lambda turn: _in_general(Hierarchy(problem, turn), turn)
+            )
+    hierarchy = Hierarchy(problem, context)
+    return _why_no_tree(hierarchy) or functools.partial(_in_general, hierarchy)
+
+
+def _why_no_tree(hierarchy: Hierarchy) -> str | None:
+    label, linking = hierarchy.problem.columns.label, hierarchy.linking
+    if len(continuous := hierarchy.continuous_links):
+        return (
+            f"the continuous '{label(continuous[0])}' reaches the follower, so an optimum may not "
+            "exist; value-function solves this to a stated ε"
+        )
+    seen = np.union1d(linking, hierarchy.seen)
+    if len(endless := seen[np.isinf(hierarchy.upper - hierarchy.lower)[seen]]):
+        return f"'{label(endless[0])}' reaches the follower and has no bounds; try value-function"
+    if _may_be_unbounded(hierarchy):
+        return "the relaxation that it starts from is unbounded; try value-function"
+    wide = linking[~hierarchy.binary[linking] & hierarchy.varies[linking]]
+    if hierarchy.context.options.solver == "gurobi" and len(wide):
+        return (
+            f"on gurobi all that reaches the follower must be binary, and "
+            f"'{label(wide[0])}' is not; set the solver to scip, or try value-function"
+        )
     return None
 
 
-def _in_general(problem: Problem, context: Context) -> Solution:
-    hierarchy = _accepted.pop(problem, None) or Hierarchy(problem, context)
+def _may_be_unbounded(hierarchy: Hierarchy) -> bool:
+    cost, box = hierarchy.program.cost, (hierarchy.lower, hierarchy.upper)
+    least_of_products = hierarchy.relaxation.objective.products.ranges(*box)[0][0]
+    most_gain = float(greatest_on_box(-cost, *box))
+    if most_gain == np.inf:
+        most_gain = hierarchy.maximum(np.arange(len(cost)), -cost)
+    return bool(most_gain - least_of_products == np.inf)
+
+
+def _in_general(hierarchy: Hierarchy, context: Context) -> Solution:
     hierarchy.run_in(context)
     if (hierarchy.lower > hierarchy.upper).any():
         return Solution(bound=np.inf)
@@ -70,38 +105,14 @@ class BranchAndCut(Algorithm):
     uses_declared_bounds = False
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        if reason := why_no_hierarchy(problem, context) or context.why_no_solver(
-            (), among=list(_TREES)
-        ):
-            return reason
-        if _by_structure(problem, context) is not None:
-            return None
-        hierarchy, label = Hierarchy(problem, context), problem.columns.label
-        linking, cost = hierarchy.linking, hierarchy.program.cost
-        for column in hierarchy.continuous_links[:1]:
-            return (
-                f"the continuous '{label(column)}' reaches the follower, so an optimum may not "
-                "exist; value-function solves this to a stated ε"
-            )
-        seen = np.union1d(linking, hierarchy.seen)
-        for column in seen[np.isinf(hierarchy.upper - hierarchy.lower)[seen]][:1]:
-            return f"'{label(column)}' reaches the follower and has no bounds; try value-function"
-        least = hierarchy.relaxation.objective.products.ranges(hierarchy.lower, hierarchy.upper)[0]
-        most = float(greatest_on_box(-cost, hierarchy.lower, hierarchy.upper))
-        if most == np.inf:
-            most = hierarchy.maximum(np.arange(len(cost)), -cost)
-        if most - least[0] == np.inf:
-            return "the relaxation that it starts from is unbounded; try value-function"
-        if context.options.solver == "gurobi":
-            for column in linking[~hierarchy.binary[linking] & hierarchy.varies[linking]][:1]:
-                return (
-                    f"on gurobi all that reaches the follower must be binary, and "
-                    f"'{label(column)}' is not; set the solver to scip, or try value-function"
-                )
         _accepted.clear()
-        _accepted[problem] = hierarchy
+        if isinstance(chosen := _search_for(problem, context), str):
+            return chosen
+        _accepted[problem] = chosen
         return None
 
     def solve(self, problem: Problem, context: Context) -> Solution:
-        special = _by_structure(problem, context)
-        return _in_general(problem, context) if special is None else special()
+        chosen = _accepted.pop(problem, None) or _search_for(problem, context)
+        if isinstance(chosen, str):
+            raise NotApplicable(chosen)
+        return chosen(context)

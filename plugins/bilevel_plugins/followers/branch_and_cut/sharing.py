@@ -1,5 +1,7 @@
 """A leader and a follower who share a few rows, valued state by state."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -50,7 +52,7 @@ class Sharing:
         decisions = self._diagram(self._leader, self._follower, arcs, relaxed=replies.is_exact)
         values = self._values(decisions, replies, front)
         if replies.is_exact and len(values):
-            least = values.min() + self._rest()
+            least = values.min() + self._rest
             self.bound = max(
                 self.bound, least - tolerances.ROUND_OFF * abs(least) if least < np.inf else least
             )
@@ -62,10 +64,11 @@ class Sharing:
         hierarchy, incumbent = self._hierarchy, self._separator.incumbent
         point = np.nan_to_num(np.clip(0, hierarchy.lower, hierarchy.upper))
         for terminal in np.argsort(values)[:_DECISIONS_TRIED]:
-            if values[terminal] + self._rest() < incumbent.objective:
+            if values[terminal] + self._rest < incumbent.objective:
                 point[hierarchy.linking] = decisions.path(terminal)
                 self._separator.candidates.complete(point)
 
+    @cached_property
     def _rest(self) -> float:
         """The least that the leader's other columns add to its objective."""
         hierarchy = self._hierarchy

@@ -120,11 +120,7 @@ class Responder:
         free = np.flatnonzero(inside & ~follower.integer & ~follower.in_product)
         tight = np.flatnonzero(slopes @ decision + follower.on_own @ reply >= follower.limit - near)
         sliding = np.flatnonzero(self._sliding)
-        if (
-            not 0
-            < len(free) * len(tight)
-            <= _LARGEST_SYSTEM / (1 + len(sliding) / max(len(free), 1))
-        ):
+        if not len(free) or not 0 < len(tight) * (len(free) + len(sliding)) <= _LARGEST_SYSTEM:
             return None
         system, pull = taken(follower.on_own, tight)[:, free], taken(slopes, tight)[:, sliding]
         moves = -np.linalg.lstsq(system.toarray(), pull.toarray(), rcond=None)[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -61,7 +62,7 @@ class Master:
         self._ladders: dict[bytes, _Ladder] = {}
         self._rows: list[_Row] = []
 
-    @property
+    @cached_property
     def problem(self) -> Problem:
         relaxation = self._hierarchy.relaxation
         rows = [*self._rows, *(row for ladder in self._ladders.values() for row in ladder.rows)]
@@ -112,6 +113,7 @@ class Master:
             columns.append(np.array([ladder.rungs[threshold]]))
             values.append(np.array([-reach]))
         self._rows.append((np.concatenate(columns), np.concatenate(values), limit))
+        vars(self).pop("problem", None)
         return True
 
     def close_single_steps(self, followers: Iterable[Steps | None]) -> None:
