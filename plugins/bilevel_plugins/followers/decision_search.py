@@ -28,10 +28,7 @@ from bilevel_plugins.shared.decisions import (
 from bilevel_plugins.shared.scenarios.discrete import is_decided
 from bilevel_plugins.shared.search.best_first import BestFirst
 from bilevel_plugins.shared.search.incumbent import Incumbent
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    uninterrupted,
-)
+from bilevel_plugins.shared.search.stopping import Ending, uninterrupted
 
 
 class DecisionSearch(Algorithm):

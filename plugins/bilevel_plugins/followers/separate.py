@@ -7,10 +7,7 @@ import numpy as np
 
 from bilevel_core.plugin import Algorithm, Context, Place, Problem, Solution, tolerances
 from bilevel_plugins.shared.parts import Parts, independent_parts
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    uninterrupted,
-)
+from bilevel_plugins.shared.search.stopping import Ending, uninterrupted
 
 _FEW_TERMS = 60
 """A whole problem with no more is solved before its parts would be set up."""

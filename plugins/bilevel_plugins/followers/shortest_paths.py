@@ -70,8 +70,8 @@ class ShortestPaths(Reformulation):
         charges = [_charges(network, box) for network in networks]
         box = _capped(problem, box, charges)
         priced = np.unique(np.concatenate([its.price for its in charges]))
-        for price in priced[~(np.diff(box[:, priced], axis=0)[0] < np.inf)][:1]:
-            name = problem.columns.label(price)
+        if len(offending := priced[~(np.diff(box[:, priced], axis=0)[0] < np.inf)]):
+            name = problem.columns.label(offending[0])
             raise NotApplicable(f"no route limits the price '{name}'; give it bounds")
         columns, objective = problem.columns, problem.objective
         lower, upper = columns.lower.copy(), columns.upper.copy()

@@ -93,10 +93,10 @@ def _with_strict_preferences(problem: Problem, context: Context) -> Problem:
         problem.columns, problem.rows.take(problem.rows.owner != NONE), problem.functions
     )
     longest = np.maximum(slack.ranges(box.lower, box.upper)[1], 0)
-    for side in pair[np.isinf(longest)][:1]:
+    if len(offending := pair[np.isinf(longest)]):
         raise NotApplicable(
             f"a pessimistic follower with continuous prices needs a bounded slack in "
-            f"'{kkt.names[side]}'; bound its variables"
+            f"'{kkt.names[offending[0]]}'; bound its variables"
         )
     names = [f"binds[{kkt.names[side]}]" for side in pair]
     multipliers = bounds.box.take(np.arange(len(problem.columns), len(bounds.box)))

@@ -13,15 +13,15 @@ def why_no_adversaries(problem: Problem) -> str | None:
         return "no follower is pessimistic"
     if (rows.dual != NONE).any():
         return "the worst of a follower's shadow prices is not supported"
-    for column in np.flatnonzero(functions_of_replies(problem))[:1]:
-        return f"the nonlinear {columns.label(column)} holds a follower's variables"
+    if len(offending := np.flatnonzero(functions_of_replies(problem))):
+        return f"the nonlinear {columns.label(offending[0])} holds a follower's variables"
     coupling = (rows.owner == NONE) & rows.terms.holds(columns.followed)
-    for row in np.flatnonzero(coupling & (rows.chance != NONE) & ~problem.measures.own)[:1]:
-        return f"the chance constraint '{rows.label(row)}' holds a follower's variables"
+    if len(offending := np.flatnonzero(coupling & (rows.chance != NONE) & ~problem.measures.own)):
+        return f"the chance constraint '{rows.label(offending[0])}' holds a follower's variables"
     aims = Terms.stack([rows.terms.take(coupling), problem.objective])
     first, second = (np.append(columns.owner, NONE)[side] for side in (aims.first, aims.second))
-    for line in np.flatnonzero((first != second) & (first != NONE) & (second != NONE))[:1]:
-        one, other = columns.label(aims.first[line]), columns.label(aims.second[line])
+    if len(offending := np.flatnonzero((first != second) & (first != NONE) & (second != NONE))):
+        one, other = (columns.label(side[offending[0]]) for side in (aims.first, aims.second))
         return f"'{one}' is multiplied by '{other}', which is another follower's"
     if problem.uncertainty is not None:
         later = Terms.stack([rows.terms.take(rows.random), problem.objective])

@@ -11,9 +11,7 @@ from bilevel_plugins.followers.branch_and_cut.cuts import Cut, Node, no_good_cut
 from bilevel_plugins.followers.branch_and_cut.separation import Separator
 from bilevel_plugins.followers.branch_and_cut.turns import Turns
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
-from bilevel_plugins.shared.search.stopping import (
-    reason_for,
-)
+from bilevel_plugins.shared.search.stopping import reason_for
 from bilevel_plugins.solvers.gurobi import GurobiSession
 
 

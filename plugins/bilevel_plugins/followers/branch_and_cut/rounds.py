@@ -8,9 +8,7 @@ import numpy as np
 from bilevel_core.plugin import Floats, Program, Solution, tolerances
 from bilevel_plugins.followers.branch_and_cut.separation import Separator
 from bilevel_plugins.shared.integer.master import Master
-from bilevel_plugins.shared.search.stopping import (
-    uninterrupted,
-)
+from bilevel_plugins.shared.search.stopping import uninterrupted
 
 _MOST_ESCAPES = 40
 """A reply that so many rows can rule out says too little to be worth its binaries."""

@@ -16,9 +16,7 @@ from bilevel_plugins.followers.branch_and_cut.scip_bases import Bases
 from bilevel_plugins.followers.branch_and_cut.separation import Backoff, ConeOf, Separator
 from bilevel_plugins.followers.branch_and_cut.turns import Turns
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
-from bilevel_plugins.shared.search.stopping import (
-    reason_for,
-)
+from bilevel_plugins.shared.search.stopping import reason_for
 from bilevel_plugins.solvers.chatter import audible, muffled
 from bilevel_plugins.solvers.scip import build_model, is_quiet, read_solution
 

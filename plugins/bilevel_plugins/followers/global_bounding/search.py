@@ -15,12 +15,7 @@ from bilevel_plugins.followers.global_bounding.master import Master
 from bilevel_plugins.followers.global_bounding.rules import Point
 from bilevel_plugins.followers.global_bounding.separation import separate
 from bilevel_plugins.shared.nonlinear.statement import levels_of
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    Stopped,
-    check_time,
-    uninterrupted,
-)
+from bilevel_plugins.shared.search.stopping import Ending, Stopped, check_time, uninterrupted
 
 _log = logging.getLogger("bilevel.explain")
 

@@ -12,10 +12,7 @@ from bilevel_plugins.followers.local_search.descent import Point
 from bilevel_plugins.shared.complementarity.form import ZERO, Form
 from bilevel_plugins.shared.kkt.pair_bounds import derived_box
 from bilevel_plugins.shared.kkt.system import Kkt
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-    uninterrupted,
-)
+from bilevel_plugins.shared.search.stopping import check_time, uninterrupted
 
 _GUESS = 5.0
 """Times the largest value of its kind at the point."""

@@ -12,10 +12,7 @@ from bilevel_plugins.shared.complementarity.form import ZERO, form_of
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.parts import start_from_parts
 from bilevel_plugins.shared.search.incumbent import Incumbent
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    Stopped,
-)
+from bilevel_plugins.shared.search.stopping import Ending, Stopped
 
 _PATIENCE, _MORE_PATIENCE = 1.0, 6.0
 """Seconds without a gain after which the first turn ends, and how that grows with each."""

@@ -12,12 +12,7 @@ from bilevel_plugins.followers.reply_search.switchboard import switchboard_of
 from bilevel_plugins.shared.flips import Flips, known_values
 from bilevel_plugins.shared.search.best_first import BestFirst
 from bilevel_plugins.shared.search.incumbent import Incumbent
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    Stopped,
-    check_time,
-    uninterrupted,
-)
+from bilevel_plugins.shared.search.stopping import Ending, Stopped, check_time, uninterrupted
 
 _FEWEST_TO_MEND, _MOST_MENDED = 300, 100_000
 _MOST_NEARBY, _SHARE_NEARBY, _NODES_BETWEEN = 20_000, 0.5, 10

@@ -94,9 +94,9 @@ class WorstReplies(Reformulation):
         columns, followers = problem.columns, problem.followers
         cost = followers.objective.where(followers.objective.touching(columns.followed))
         step, priced = cost_steps(problem, cost), priced_followers(problem)
-        for follower in np.flatnonzero(priced & np.isnan(step))[:1]:
+        if len(offending := np.flatnonzero(priced & np.isnan(step))):
             raise NotApplicable(
-                f"'{followers.label(follower)}' pays a continuous price, so the pessimistic "
+                f"'{followers.label(offending[0])}' pays a continuous price, so the pessimistic "
                 "optimum need not be attained. Make the price a whole number of steps, or use "
                 "the method auto"
             )

@@ -7,9 +7,7 @@ from bilevel_core.plugin import Columns, Context, Floats, Terms
 from bilevel_plugins.shared.complementarity.form import ZERO, form_of
 from bilevel_plugins.shared.complementarity.tree import Tree
 from bilevel_plugins.shared.kkt.system import Kkt
-from bilevel_plugins.shared.search.stopping import (
-    uninterrupted,
-)
+from bilevel_plugins.shared.search.stopping import uninterrupted
 
 _FEWEST_PAIRS = 40
 """With fewer, a solver is done about as soon as this would be."""

@@ -10,10 +10,7 @@ from bilevel_plugins.shared.complementarity.multipliers import Multipliers
 from bilevel_plugins.shared.complementarity.nodes import Child, Move, Stored
 from bilevel_plugins.shared.complementarity.programs import Relaxation
 from bilevel_plugins.shared.search.best_first import BestFirst
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    Stopped,
-)
+from bilevel_plugins.shared.search.stopping import Ending, Stopped
 
 _FREE_HEURISTIC_SOLVES = 10
 _HEURISTIC_SHARE = 0.05

@@ -14,12 +14,13 @@ def why_no_hierarchy(problem: Problem, context: Context) -> str | None:
     columns, rows, followers = problem.columns, problem.rows, problem.followers
     if not len(followers):
         return "the problem has no follower"
-    for row in np.flatnonzero(rows.dual != NONE)[:1]:
-        return f"it cannot use the shadow price of '{rows.label(row)}'"
-    for row in np.flatnonzero((rows.switch != NONE) & (rows.owner != NONE))[:1]:
-        return f"the follower's constraint '{rows.label(row)}' is switched on and off"
-    for column in problem.pairs[columns.followed[problem.pairs]][:1]:
-        return f"the follower's variable '{columns.label(column)}' is in a complementarity pair"
+    if len(offending := np.flatnonzero(rows.dual != NONE)):
+        return f"it cannot use the shadow price of '{rows.label(offending[0])}'"
+    if len(offending := np.flatnonzero((rows.switch != NONE) & (rows.owner != NONE))):
+        return f"the follower's constraint '{rows.label(offending[0])}' is switched on and off"
+    if len(offending := problem.pairs[columns.followed[problem.pairs]]):
+        name = columns.label(offending[0])
+        return f"the follower's variable '{name}' is in a complementarity pair"
     if (reason := why_curved(problem)) is not None:
         return reason
     terms = Terms.stack([rows.terms, followers.objective])
@@ -29,10 +30,11 @@ def why_no_hierarchy(problem: Problem, context: Context) -> str | None:
     own = (whose != NONE) & ((first == whose) | (second == whose))
     counts = (whose != NONE) & (own | (terms.row < len(rows)))
     for factor, its in ((terms.first, first), (terms.second, second)):
-        for line in np.flatnonzero(counts & (its != NONE) & (its != whose))[:1]:
-            return f"'{columns.label(factor[line])}' belongs to one follower and reaches another"
-    for line in np.flatnonzero(counts & (terms.second != NONE) & (first == second))[:1]:
-        one, other = columns.label(terms.first[line]), columns.label(terms.second[line])
+        if len(offending := np.flatnonzero(counts & (its != NONE) & (its != whose))):
+            name = columns.label(factor[offending[0]])
+            return f"'{name}' belongs to one follower and reaches another"
+    if len(offending := np.flatnonzero(counts & (terms.second != NONE) & (first == second))):
+        one, other = (columns.label(side[offending[0]]) for side in (terms.first, terms.second))
         return f"a follower's problem holds the product of '{one}' and '{other}'"
     if not columns.integer[columns.followed].any() and _slides(problem):
         return (

@@ -8,10 +8,7 @@ from bilevel_core.plugin import Bools, Floats, Rows, Solution, Terms, tolerances
 from bilevel_plugins.shared.integer.follower import Reply
 from bilevel_plugins.shared.integer.hierarchy import Hierarchy
 from bilevel_plugins.shared.search.incumbent import Incumbent
-from bilevel_plugins.shared.search.stopping import (
-    Stopped,
-    unstopped,
-)
+from bilevel_plugins.shared.search.stopping import Stopped, unstopped
 
 _SAME_COST = tolerances.ZERO
 

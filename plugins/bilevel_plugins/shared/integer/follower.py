@@ -19,9 +19,7 @@ from bilevel_core.plugin import (
 )
 from bilevel_plugins.shared.integer.clock import Clock
 from bilevel_plugins.shared.integer.lines import Lines, held, without_small
-from bilevel_plugins.shared.search.stopping import (
-    unstopped,
-)
+from bilevel_plugins.shared.search.stopping import unstopped
 
 
 @dataclass(frozen=True, eq=False)

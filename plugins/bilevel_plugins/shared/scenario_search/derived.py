@@ -17,9 +17,7 @@ from bilevel_plugins.shared.scenario_search.surveys import BoxView, Survey
 from bilevel_plugins.shared.scenario_search.table_cache import Chain, TableCache
 from bilevel_plugins.shared.scenario_search.values import Candidate, Valuer
 from bilevel_plugins.shared.scenarios.discrete import composes_risks
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import check_time
 
 _GUESS_EVERY, _VALUE_EVERY = 4, 32
 

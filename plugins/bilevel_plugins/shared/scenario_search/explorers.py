@@ -14,9 +14,7 @@ from bilevel_plugins.shared.scenario_search.lazy import Lazy
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
 from bilevel_plugins.shared.scenario_search.solved import Solved
 from bilevel_plugins.shared.scenarios.discrete import is_nonlinear, scenarios_of, why_not_discrete
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import check_time
 
 _MOST_DENSE = 4_000_000
 _TRIAL_SCENARIOS, _MOST_SOLVED = 12, 200
@@ -30,8 +28,8 @@ def why_no_search(problem: Problem) -> str | None:
             "it takes no nonlinear function, and no follower that is nonconvex or has curved rows"
         )
     rows = problem.rows
-    for row in np.flatnonzero((rows.owner != NONE) & (rows.chance != NONE))[:1]:
-        return f"the chance constraint '{rows.label(row)}' is a follower's"
+    if len(offending := np.flatnonzero((rows.owner != NONE) & (rows.chance != NONE))):
+        return f"the chance constraint '{rows.label(offending[0])}' is a follower's"
     if len(problem.pairs) or (rows.switch != NONE).any():
         return "it does not take complementarity or indicator constraints"
     count = int((~variants.replying_late(problem).columns.recourse).sum())

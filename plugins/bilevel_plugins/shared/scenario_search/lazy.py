@@ -22,9 +22,7 @@ from bilevel_plugins.shared.scenario_search.criteria import Risk
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.nodes import Explorer, Task, Visit
 from bilevel_plugins.shared.scenario_search.values import Candidate, nothing_at
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import check_time
 
 _TOLERANCE_SHARE = 0.15
 """A scenario is solved to this share of what its box's bound still lacks."""

@@ -8,9 +8,7 @@ from bilevel_core.plugin import Context, Floats, tolerances
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.nodes import Explorer
 from bilevel_plugins.shared.scenario_search.values import Candidate
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import check_time
 
 _FIRST_STEP, _FINEST_STEP = 0.125, 1e-4
 _MOST_DIGITS = 9

@@ -25,9 +25,7 @@ from bilevel_plugins.shared.scenario_search.lazy import Prior, Sweep
 from bilevel_plugins.shared.scenario_search.nodes import Task, Visit
 from bilevel_plugins.shared.scenario_search.surveys import Survey
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import check_time
 
 _LIST_EVERY = 3
 

@@ -8,9 +8,7 @@ from bilevel_core.plugin import Bools, Context, Floats, Problem, tolerances
 from bilevel_plugins.shared.scenario_search.first_stage import Box, FirstStage
 from bilevel_plugins.shared.scenario_search.solved import in_one_scenario
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import check_time
 
 _SHARE_OF_TIME, _MOST_SECONDS = 0.15, 5.0
 """For one scenario's own problem."""

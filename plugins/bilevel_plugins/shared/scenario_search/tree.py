@@ -24,10 +24,7 @@ from bilevel_plugins.shared.scenario_search.values import Candidate
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 from bilevel_plugins.shared.search.best_first import BestFirst
 from bilevel_plugins.shared.search.incumbent import Incumbent
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import Ending, check_time
 
 _LARGEST_ROUND = 64
 _FIRST_PAUSE, _PAUSES_APART = 64, 4

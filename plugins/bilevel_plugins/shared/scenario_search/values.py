@@ -18,9 +18,7 @@ from bilevel_plugins.shared.parametric.evaluation import AS_THE_CHECK, derived_r
 from bilevel_plugins.shared.scenario_search import variants
 from bilevel_plugins.shared.scenario_search.criteria import Risk, room_in_limits
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
-from bilevel_plugins.shared.search.stopping import (
-    check_time,
-)
+from bilevel_plugins.shared.search.stopping import check_time
 
 _TIGHT, _WIDE = tolerances.ZERO, 1.5 * AS_THE_CHECK
 

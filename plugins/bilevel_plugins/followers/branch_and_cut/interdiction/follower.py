@@ -7,10 +7,7 @@ import numpy as np
 
 from bilevel_core.plugin import Bools, Context, Floats, Program, Solution, tolerances
 from bilevel_plugins.shared.integer.clock import Clock
-from bilevel_plugins.shared.search.stopping import (
-    uninterrupted,
-    unstopped,
-)
+from bilevel_plugins.shared.search.stopping import uninterrupted, unstopped
 
 from .engine import ENGINE, MOST_MOVES, repairs_of
 from .game import Game

@@ -10,9 +10,7 @@ from bilevel_core.plugin import Bools, Context, Floats, Solution, tolerances
 from bilevel_plugins.shared.integer.lattice import common_step
 from bilevel_plugins.shared.knapsack import greatest_on_box
 from bilevel_plugins.shared.search.incumbent import Incumbent
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-)
+from bilevel_plugins.shared.search.stopping import Ending
 
 from .engine import ENGINE, MOST_MOVES
 from .follower import Follower

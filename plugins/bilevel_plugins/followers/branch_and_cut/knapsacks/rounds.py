@@ -13,10 +13,7 @@ from bilevel_plugins.followers.branch_and_cut.knapsacks.packing import best_pack
 from bilevel_plugins.followers.branch_and_cut.knapsacks.relaxation import Relaxation, surplus
 from bilevel_plugins.followers.branch_and_cut.knapsacks.table import Table, Unfinished
 from bilevel_plugins.followers.branch_and_cut.knapsacks.tree import Tree
-from bilevel_plugins.shared.search.stopping import (
-    Ending,
-    Stopped,
-)
+from bilevel_plugins.shared.search.stopping import Ending, Stopped
 
 _TABLE_CELLS = 2**26
 """256 MB, of which only the part in use is ever touched."""
