@@ -95,7 +95,11 @@ __all__ = [
 
 
 def compile_model(model: Any) -> Problem:
-    """The sparse form of a Pyomo model."""
+    """The sparse form of a Pyomo model, which is left as it was.
+
+    Raises:
+        InputError: If the model is not a valid problem.
+    """
     from bilevel_core._modelling import compiler
 
     with pyomo_lock:

@@ -81,7 +81,11 @@ def seconds_to_check(problem: Problem, context: Context) -> float:
 
 
 def checked(problem: Problem, solution: Solution, context: Context) -> Solution | None:
-    """The solution with the replies and the objective that the check finds, or None if it fails."""
+    """Runs the core's check on a solution, whose plans are taken as the best ones.
+
+    Returns:
+        The solution with the replies and the objective that the check finds, or None if it fails.
+    """
     try:
         found = check(problem, replace(solution, best_plans=True), context)
     except (CheckFailed, SolverError):

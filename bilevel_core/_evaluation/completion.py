@@ -22,10 +22,16 @@ from bilevel_core._solving.retries import TROUBLE
 
 
 def completed(problem: Problem, values: Floats, context: Context) -> Solution:
-    """With the check's own precision, for a problem without random data or shadow prices.
+    """Completes a decision with the followers' replies, as precisely as the check does.
 
-    The leader's columns whose value is NaN are chosen too. None of them may reach a follower's
-    problem, multiply a follower's column, be a switch or be in a pair.
+    Args:
+        problem: A problem without random data or shadow prices.
+        values: By column. The leader's columns that are NaN are chosen too. None of them may reach
+            a follower's problem, multiply a follower's column, be a switch or be in a pair.
+        context: The run's, for its solvers and its deadline.
+
+    Returns:
+        The best point under the problem's semantics. It is `infeasible` if there is none.
     """
     if problem.functions is not None or has_curved_replies(problem):
         return responses(problem, values, context, context.remaining)[0]
@@ -62,10 +68,17 @@ def completed(problem: Problem, values: Floats, context: Context) -> Solution:
 def responses(
     problem: Problem, values: Floats, context: Context, seconds: float
 ) -> tuple[Solution, list[Floats]]:
-    """What `completed` gives for any problem, and points whose replies are optimal or NaN.
+    """What `completed` gives for any problem without random data, and the replies met on the way.
 
-    The first point has any such reply, and the rest a pessimist's worst. The followers' `values`
-    are tried first, and an optimist looks for better ones for `seconds`. Prices may be given.
+    Args:
+        problem: It may be nonlinear, and have shadow prices.
+        values: As for `completed`. The followers' values are tried first, and prices may be given.
+        context: The run's, for its solvers and its deadline.
+        seconds: How long an optimist looks for a better reply than a valid one.
+
+    Returns:
+        The solution, and points whose replies are optimal or NaN. The first has any such reply, and
+        the rest have a pessimist's worst.
     """
     exacting = replace(careful(context), deadline=context.deadline)
     unknown = problem.depending_on(np.isnan(values) & ~problem.computed | problem.columns.followed)

@@ -26,11 +26,19 @@ def rows_hold(
     integer: Bools | None = None,
     functions: Functions | None = None,
 ) -> Bools:
-    """For one point, or each row of a matrix of points. A row with a NaN does not hold.
+    """Which rows hold, within the check's tolerances. A row with a NaN does not.
 
-    `integer` marks the columns whose values are exactly whole. If it is given, a row in which
-    every value is data gets no tolerance, but for the last places of data that is not. With the
-    `functions`, one that is flat at the point gives its row no more than it can make up for.
+    Args:
+        rows: The rows to test.
+        points: One point, or a matrix with a point in each row.
+        factors: The values of `Problem.factors`, if the rows are random.
+        integer: The columns whose values are exactly whole. If it is given, a row whose values are
+            all whole units or whole cents gets no tolerance beyond its last places.
+        functions: The problem's functions. One that is flat at the point then gives its row no more
+            tolerance than it can make up for.
+
+    Returns:
+        A mask by row, or by point and row.
     """
     terms = rows.terms
     activity = terms.at(points, factors)

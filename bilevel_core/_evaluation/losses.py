@@ -15,7 +15,10 @@ from bilevel_core._planning.context import Context
 
 
 def scenario_losses(problem: Problem, values: Floats, data: Floats, context: Context) -> Floats:
-    """The loss of these first-stage values for each row of random data, with the best recourse."""
+    """A decision's loss in each scenario with its best recourse, and infinity where it has none.
+
+    The arguments are those of `best_recourse`. The model's evaluator is used if it has one.
+    """
     return fresh_outcomes(problem.measuring(None), values, data, context).losses
 
 

@@ -62,10 +62,21 @@ _Solve = Callable[[Problem, Floats, Floats, Context], Recourse]
 
 
 def best_recourse(problem: Problem, values: Floats, data: Floats, context: Context) -> Recourse:
-    """Solves the second stage for each row of random data, at these first-stage values.
+    """Solves the second stage of each scenario at one decision.
 
-    Chance rows that hold recourse variables are met wherever they can be. The bounds leave
-    that aside, so they are valid only if there is no such row. Further risk measures are ignored.
+    Chance rows that hold recourse variables are met wherever they can be. The bounds ignore that,
+    so they are valid only if there is no such row. Further risk measures are ignored.
+
+    Args:
+        problem: A problem with random data.
+        values: By column. Only the first stage's are read.
+        data: A row of random data for each scenario.
+        context: The run's, for its solvers and its deadline.
+
+    Returns:
+        An object with four arrays by scenario: the `plans` over the recourse columns (NaN where
+        none was found), their `losses`, proven lower `bounds`, and whether the loss is `endless`,
+        that is unbounded below.
     """
     problem = problem.measuring(None)
     if context.rational:

@@ -26,7 +26,13 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
 class Table:
-    """Named columns of cells, as `read_table` returns them. `columns` holds the headers."""
+    """Named columns of cells, as `read_table` returns them. `len` counts the rows.
+
+    A column that is missing, or has a wrong cell, raises an `InputError` with the file and the row.
+
+    Attributes:
+        columns: The headers.
+    """
 
     def __init__(
         self,
@@ -36,7 +42,7 @@ class Table:
         cells: list[str],
         separator: str | None,
     ) -> None:
-        """`cells` holds one row after another. A workbook has no `separator`."""
+        # `cells` holds one row after another. A workbook has no `separator`.
         self._rows = FileRows(Path(file), row_numbers)
         self._header_row, self._headers = header
         self._cells = cells
@@ -148,9 +154,14 @@ class Table:
 
 
 def read_table(path: Path, hints: Collection[str] = ()) -> Table:
-    """The table in a CSV, TSV or xlsx file.
+    """The table in a CSV, TSV or xlsx file, as spreadsheets save it in any locale.
 
-    `hints` are names that may occur in it. They settle the code page, the sheet and the header.
+    Args:
+        path: The file, which may be gzipped.
+        hints: Names that may occur in it. They settle the code page, the sheet and the header.
+
+    Raises:
+        InputError: If the file cannot be read, holds no table, or is ambiguous.
     """
     with in_file(path):
         content = read_bytes(path)

@@ -6,8 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+"""An array of floats."""
 Ints = NDArray[np.int64]
+"""An array of indices."""
 Bools = NDArray[np.bool_]
+"""A mask."""
 
 NONE: Final = -1
 """An absent index. As an owner it means the leader."""

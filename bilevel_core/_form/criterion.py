@@ -13,7 +13,7 @@ CriterionName = Literal["quantile", "expectation", "cvar"]
 
 
 def quantile(losses: Floats, probabilities: Floats, alpha: float) -> float:
-    """min{φ : P(loss <= φ) >= alpha}."""
+    """The quantile min{φ : P(loss ≤ φ) ≥ alpha} of losses with these probabilities."""
     if alpha == 1:
         return float(losses.max())  # certainty leaves out no scenario, however rare
     order = np.argsort(losses)

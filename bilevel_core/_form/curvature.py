@@ -11,8 +11,10 @@ from bilevel_core._form.terms import Terms
 
 
 def curved_followers(problem: Problem) -> Bools:
-    """Those whose optimum a solver only comes near: with their own variables in a function, or
-    a continuous one in a quadratic row or in a quadratic objective that is not convex.
+    """Which followers are nonlinear, so that a solver only comes near their optimum.
+
+    Such a one has its own variables in a function, or a continuous one in a quadratic row or in a
+    quadratic objective that is not convex.
     """
     columns, rows, costs = problem.columns, problem.rows, problem.followers.objective
     curved, followed = np.zeros(costs.count + 1, bool), columns.followed

@@ -13,27 +13,35 @@ from bilevel_core._tolerances import ZERO
 
 @dataclass(frozen=True, eq=False)
 class Discrete:
-    """Scenarios: a row of `values` for each, with a positive probability."""
+    """A distribution with finitely many scenarios. `len` counts them.
+
+    Attributes:
+        values: A row for each scenario, and a column for each random quantity.
+        probabilities: That of each scenario, which is positive.
+        where: Names the place that a scenario was read from, given its index.
+        rows: The scenarios' positions in the user's table, which may also hold impossible ones.
+    """
 
     values: Floats
     probabilities: Floats
     where: Callable[[int], str] | None = None
-    """Names the place that a scenario was read from."""
     rows: Ints | None = None
-    """The scenarios' rows in the user's table, which may also hold impossible ones."""
 
     @staticmethod
     def equally_likely(values: Floats) -> "Discrete":
+        """One scenario for each row of values."""
         return Discrete(values, np.full(len(values), 1 / len(values)))
 
     @property
     def dimension(self) -> int:
+        """How many uniform numbers a draw takes."""
         return 1
 
     def __len__(self) -> int:
         return len(self.probabilities)
 
     def transform(self, uniform: Floats) -> Floats:
+        """The scenario that each row of uniform numbers in [0, 1] stands for."""
         chosen = np.searchsorted(np.cumsum(self.probabilities), uniform[:, 0])
         return self.values[np.minimum(chosen, len(self) - 1)]
 
@@ -86,7 +94,13 @@ Law = Discrete | Normal | Univariate
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """One coordinate of a law. Marginals of different laws are independent."""
+    """The distribution of one random quantity.
+
+    Attributes:
+        law: The joint distribution that it is part of. Quantities of different ones are
+            independent.
+        position: Its coordinate in that distribution.
+    """
 
     law: Law
     position: int = 0
@@ -101,7 +115,7 @@ class Marginal:
         return None
 
     def quantiles(self, levels: Floats) -> Floats:
-        """For a law that is not Discrete: the values below which these shares lie."""
+        """The values below which these shares lie. The `law` must not be `Discrete`."""
         law = self.law
         if isinstance(law, Normal):
             deviation = np.linalg.norm(law.root[self.position])

@@ -23,7 +23,17 @@ class Expansion:
 
 
 def expand(problem: Problem, data: Floats) -> Expansion:
-    """The first stage, then the second stage for each row of random data."""
+    """The extensive form: the first stage, and a copy of the second for each scenario.
+
+    Args:
+        problem: A problem with random data.
+        data: A row of random data for each scenario.
+
+    Returns:
+        An object with three fields. `problem` has no random data, and all its rows must hold,
+        though they keep their `chance` marks. `losses` has an expression for each scenario, and
+        their sum is the objective. `column[k, j]` is where column j stands for scenario k.
+    """
     count = len(data)
     factors = np.column_stack([problem.factors(data), np.ones(count)])
     columns, rows, followers = problem.columns, problem.rows, problem.followers

@@ -17,12 +17,17 @@ from bilevel_core._tolerances import ZERO
 
 @dataclass(frozen=True, eq=False)
 class Functions:
-    """`x[column[k]]` stands for `operation[k]` of the k-th of `arguments`.
+    """Columns that stand for nonlinear functions of other columns.
 
-    An operation is "power" (to `exponent[k]`), "exp", "log", "sin", "cos" or "abs". An argument
-    may hold the columns of earlier functions, so the power 1 serves to nest products. Nobody
-    chooses such a column, and any bounds on it must be implied: solvers ignore them. A row or an
-    objective that uses a function keeps its owner within that function's domain.
+    Nobody chooses such a column, and solvers ignore its bounds, so those must be implied. A row or
+    an objective that uses a function keeps its owner within that function's domain.
+
+    Attributes:
+        column: The column that stands for each function.
+        operation: "power", "exp", "log", "sin", "cos" or "abs".
+        exponent: That of a power.
+        arguments: An expression for each function. It may hold the columns of earlier functions, so
+            the power 1 serves to nest products.
     """
 
     column: Ints
@@ -42,6 +47,7 @@ class Functions:
         )
 
     def take(self, chosen: Bools | Ints) -> "Functions":
+        """The functions that a mask or a list of indices chooses."""
         vectors = self.column[chosen], self.operation[chosen], self.exponent[chosen]
         return Functions(*vectors, self.arguments.take(chosen))
 
@@ -127,9 +133,10 @@ class Functions:
         return columns.changed(lower=ends[0], upper=ends[1])
 
     def seen_through(self, terms: Terms, first: Bools) -> Terms:
-        """With further lines that show which variables each function holds; not their values.
+        """The terms, and further ones that show which variables each function holds.
 
-        A line's variables are each multiplied by one of them, of the `first` if there is one.
+        The result tells which variables stand where, and its values mean nothing. Each of a term's
+        variables is multiplied by one of them: one that `first` marks, if there is one.
         """
         held: dict[int, set[int]] = {}
 

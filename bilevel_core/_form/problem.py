@@ -21,6 +21,7 @@ from bilevel_core._form.uncertainty import Uncertainty
 from bilevel_core._tolerances import RARE
 
 Semantics = Literal["optimistic", "pessimistic"]
+"""Whether the leader gets the best or the worst of a follower's optimal replies."""
 
 Evaluator = Callable[[Mapping[str, float], Mapping[str, Floats], Semantics], Floats]
 """A model's own fast second stage: (decision, random data, semantics) -> objective by scenario.
@@ -49,16 +50,33 @@ class Replies:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The leader minimises `objective`; `sign` is -1 if the user maximised its negative.
+    """A bilevel problem as immutable sparse tables. Every level minimises.
 
-    With `uncertainty`, the objective is the loss of one scenario and `criterion` combines the
-    losses. A scenario in which the recourse rows cannot hold, or a follower has no optimal
-    reply, has infinite loss. In each of `pairs` at most one column is nonzero. `start` is a
-    known feasible point. `not_pessimistic` says why these rows would not mean what the model does
-    under pessimistic semantics.
+    With random data, a scenario has infinite loss if its recourse rows cannot hold or a follower
+    has no optimal reply.
 
-    Only a step that handles "nonlinear" is shown `functions`. Their columns are hidden and have no
-    owner, whoever uses them. `convex` names the followers that the model declares convex.
+    Attributes:
+        columns: The variables of all levels.
+        rows: The constraints of all levels.
+        objective: The leader's, as one expression. With random data it is the loss of one scenario.
+        followers: The followers, with their objectives.
+        sign: -1 if the user maximised the negative of `objective`, and else 1.
+        semantics: Whether the best or the worst optimal reply counts.
+        uncertainty: The random quantities and their joint distribution, or None.
+        formulas: The coefficients that are nonlinear in the random data; see `factors`.
+        criterion: How the scenarios' losses become one objective. It has a `name`, an `alpha` and a
+            method `of(losses, probabilities)`.
+        chances: The chance constraints, each with a `name` and a `level`, and then the `measures`.
+        pairs: Complementary columns, two in a row. At most one of each pair is nonzero.
+        start: A known feasible point.
+        monotone: The `quantity` in which the model declares its loss monotone, and the `direction`.
+        replies: The `columns` and `rows` of the replies that the model declares in closed form.
+        evaluator: The model's own fast second stage.
+        not_pessimistic: Why the rows would not mean what the model does under pessimistic
+            semantics.
+        functions: The nonlinear functions. Only a step that handles "nonlinear" is shown any. Their
+            columns are hidden and have no owner, whoever uses them.
+        convex: The names of the followers that the model declares convex.
     """
 
     columns: Columns
@@ -81,7 +99,11 @@ class Problem:
     convex: frozenset[str] = frozenset()
 
     def changed(self, **parts: Any) -> "Problem":
-        """A copy with parts replaced, less the declarations that spoke of the old parts."""
+        """A copy with some fields replaced.
+
+        It drops `start`, `monotone`, `replies` and `evaluator`, which spoke of the old ones, unless
+        they are given too.
+        """
         stale = dict.fromkeys(("start", "monotone", "replies", "evaluator"))
         return replace(self, **{**stale, **parts})
 
@@ -110,12 +132,12 @@ class Problem:
         """The same problem with these scenarios as the law of its random data."""
         if self.uncertainty is None:
             raise ValueError("the problem has no random data")
-        listed = replace(self, uncertainty=self.uncertainty.following(scenarios), start=None)
-        return with_reachable_levels(listed)
+        discrete = replace(self, uncertainty=self.uncertainty.following(scenarios), start=None)
+        return with_reachable_levels(discrete)
 
     @property
     def scenarios(self) -> Discrete | None:
-        """Every scenario, if there is random data and they can be listed."""
+        """Every scenario, or None if there is no random data or it can only be sampled."""
         return None if self.uncertainty is None else self.uncertainty.scenarios
 
     @cached_property
@@ -155,7 +177,10 @@ class Problem:
         return None if make is None else cast(SecondStage, make(self))
 
     def factors(self, data: Floats) -> Floats:
-        """The factors' values, from a row of random data per scenario."""
+        """The values that `Terms.factor` points to, from a row of random data per scenario.
+
+        They are the random quantities, followed by the `formulas`.
+        """
         return factor_values(self.formulas, data)
 
     def filled(self, points: Floats, factors: Floats | None = None) -> Floats:

@@ -20,16 +20,29 @@ def no_pairs() -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A single-level minimisation of `cost @ x + offset + objective_products`, subject to
+    """A single-level problem, as a solver is given it.
 
-        row_lower <= matrix @ x + row_products <= row_upper,    lower <= x <= upper.
+        minimise    cost @ x + offset + objective_products
+        subject to  row_lower <= matrix @ x + row_products <= row_upper,  lower <= x <= upper
 
-    In each of `pairs` at most one column is nonzero. A row whose `switch` is a column holds
-    only where that binary is 1. `start` is a feasible point to begin from. Only a solver with the
-    feature "nonlinear" is shown `functions`, and it may return any values for their columns.
-
-    A program that has them, or products and `typical` values to take its units from, is solved
-    in those units, and its point is polished.
+    Attributes:
+        cost: The objective's linear coefficients.
+        matrix: The rows' linear coefficients.
+        row_lower: The rows' lower sides, which may be infinite.
+        row_upper: Their upper sides.
+        lower: The columns' lower bounds, which may be infinite.
+        upper: Their upper bounds.
+        integer: Which columns take whole values.
+        offset: The objective's constant.
+        objective_products: The objective's quadratic terms, as one expression.
+        row_products: The rows' quadratic terms, as an expression for each.
+        pairs: Complementary columns (SOS1), two in a row. At most one of each pair is nonzero.
+        switch: By row, the binary column that must be 1 for it to apply (an indicator), or NONE.
+        start: A feasible point to begin from.
+        functions: The nonlinear functions. Only a solver with the feature "nonlinear" is shown any,
+            and it may return any values for their columns.
+        typical: Typical values of the columns. A program with functions, or with products and these
+            values, is solved in units taken from them, and its point is polished.
     """
 
     cost: Floats
@@ -68,6 +81,7 @@ class Program:
         return frozenset(needed)
 
     def objective_at(self, point: Floats) -> float:
+        """The objective's value at a point."""
         curved = self.objective_products.at(point)[0] if self.objective_products else 0.0
         return float(self.cost @ point + self.offset + curved)
 
@@ -113,18 +127,22 @@ class Program:
 class Solution:
     """The best point found for a minimisation, and what is proven about the minimum.
 
-    `bound` is a proven lower bound, so an infinite one proves infeasibility. `unbounded`
-    claims that feasible points of any low objective exist. `stopped` says why a search ended
-    before its proof.
-
-    With random data, `recourse` has a row per scenario and a column per recourse column; a
-    row of NaN is a scenario left without a plan. If it is None, the plan in `values` is meant
-    for every scenario. A follower's values may be NaN: the check finds them itself. It also
-    looks for better plans, unless `best_plans` says that there are none.
-
-    For a continuous program, `duals` and `reduced_costs` are the objective's rates of change
-    with the active bounds of the rows and the columns. For an infeasible one, `ray` may be
-    the rows' weights in a combination that cannot hold.
+    Attributes:
+        values: The point, by column, or None. A follower's values may be NaN, since the check finds
+            them itself.
+        objective: The objective at that point.
+        bound: A proven lower bound. An infinite one proves infeasibility.
+        unbounded: Whether there are feasible points with any low objective.
+        stopped: Why the search ended before its proof, such as "time limit" or "interrupted".
+        recourse: With random data, a row for each scenario and a column for each recourse column. A
+            row of NaN is a scenario left without a plan. None means that the plan in `values` is
+            meant for every scenario.
+        duals: For a continuous program, the objective's rate of change with each row's active side.
+        reduced_costs: Likewise, with each column's active bound.
+        nodes: How many nodes the search took.
+        best_plans: Whether no scenario has a better plan. Otherwise the check looks for one.
+        ray: For an infeasible continuous program, the rows' weights in a combination that cannot
+            hold (a Farkas certificate).
     """
 
     values: Floats | None = None
@@ -141,11 +159,12 @@ class Solution:
 
     @property
     def infeasible(self) -> bool:
+        """Whether it is proven that there is no feasible point."""
         return bool(self.bound == np.inf)
 
 
 def hessian(products: Terms, columns: int) -> sparse.csr_array:
-    """The symmetric H for which the sum of the products is x'Hx / 2."""
+    """The symmetric H, over so many `columns`, for which the sum of the products is x'Hx / 2."""
     half = sparse.csr_array((products.value, (products.first, products.second)), (columns,) * 2)
     return sparse.csr_array(half + half.T)
 

@@ -14,10 +14,15 @@ _SAFETY = tolerances.SHORT_ROUND_OFF
 def propagated(
     columns: Columns, rows: Rows, movable: Bools | None = None, rounds: int = 20
 ) -> Columns:
-    """Columns whose bounds hold at every point that satisfies the rows, which have no factors.
+    """Tighter bounds that hold at every point that satisfies the rows.
 
     Each linear term is bounded by what the other terms of its row leave, until little changes.
-    Only `movable` columns are tightened. If the rows cannot hold, any bounds may come back.
+
+    Args:
+        columns: The columns, with the bounds to start from.
+        rows: Rows without random factors. If they cannot hold, any bounds may come back.
+        movable: The columns that may be tightened; by default all.
+        rounds: The most passes over the rows.
     """
     excess, _ = rows.take(rows.switch == NONE).excesses()
     lower = np.where(columns.integer, np.ceil(columns.lower - tolerances.ZERO), columns.lower)
@@ -107,7 +112,11 @@ def _moved(old: Floats, new: Floats) -> Bools:
 def tightened_box(
     matrix: Floats, limits: Floats, lower: Floats, upper: Floats, integer: Bools
 ) -> tuple[Floats, Floats] | None:
-    """The same for a few dense rows  matrix·x <= limits,  without margins. None if they fail."""
+    """Bound propagation for a few dense rows `matrix @ x <= limits`, with no safety margin.
+
+    Returns:
+        The new `lower` and `upper`, whole where `integer` is set, or None if the rows cannot hold.
+    """
     lower = np.where(integer, np.ceil(lower - tolerances.ZERO), lower)
     upper = np.where(integer, np.floor(upper + tolerances.ZERO), upper)
     rising, falling = matrix > 0, matrix < 0

@@ -14,10 +14,13 @@ from bilevel_core._form.arrays import Floats, Ints
 class Goal:
     """When work on a scenario may stop. Ignoring it costs time and nothing else.
 
-    A plan as good as `enough` will do, and so will a bound as high as `cutoff`, a plan and a bound
-    within `tolerance`, or whatever about `effort` nodes of a search give. An `effort` of 0 asks for
-    a bound that costs next to nothing. Long work should call `watch` now and then, which raises
-    TimeoutError when the time is up.
+    Attributes:
+        enough: A plan that loses no more than this will do.
+        cutoff: So will a lower bound that reaches this.
+        tolerance: So will a plan and a bound that are this near each other.
+        effort: About how many nodes a search may take. 0 asks for a bound that costs next to
+            nothing.
+        watch: To be called now and then in long work. It raises TimeoutError when the time is up.
     """
 
     enough: float = -np.inf
@@ -29,10 +32,13 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """By scenario: no decision in a box loses less than `lower`.
+    """What is known of the losses over a box of decisions, by scenario.
 
-    More work on that box would not raise it beyond `upper`, which at a single decision is the loss
-    of a plan. `memo` is an array with a row per scenario, which only the model reads.
+    Attributes:
+        lower: No decision in the box loses less.
+        upper: More work on the box would not raise `lower` beyond this. At a single decision it is
+            the loss of a plan.
+        memo: An array with a row for each scenario, which only the model reads.
     """
 
     lower: Floats
@@ -41,16 +47,20 @@ class Bounds:
 
 
 class SecondStage(ABC):
-    """A model's second stage on the scenarios of one problem.
+    """A model's own solver of its second stage, on the scenarios of one problem.
 
-    Losses are minimised, and include what the first stage costs. A box or a decision has an entry
-    for each first-stage column, in their order. Every method must give the same answer whenever
-    it is asked the same, because several processes may share the work.
+    Losses are minimised, and include what the first stage costs. A decision, and each corner
+    `lower` and `upper` of a box of decisions, has an entry for each first-stage column. Every
+    method must give the same answer whenever it is asked the same, because several processes may
+    share the work. Only `bounds` is required.
     """
 
     @abstractmethod
     def bounds(self, lower: Floats, upper: Floats, scenarios: Ints, goal: Goal) -> Bounds:
-        """As the box shrinks to a decision, the bounds must rise to its losses."""
+        """Bounds on the losses over a box, in the `scenarios` with these indices.
+
+        As the box shrinks to a decision, they must rise to its losses.
+        """
 
     def plans(self, decision: Floats, bounds: Bounds) -> Floats | None:
         """By scenario, the recourse columns of the plans that lose `bounds.upper`.
@@ -70,16 +80,18 @@ class SecondStage(ABC):
     def advice(
         self, lower: Floats, upper: Floats, bounds: Bounds, goal: Goal
     ) -> tuple[list[tuple[Floats, Floats]], list[Floats]] | None:
-        """For a box that stays open: boxes that cover it, and decisions that are worth trying.
+        """How to branch on a box whose bound has not reached `goal.cutoff`.
 
-        No boxes mean that it is too small to split. The box closes if its bound reaches
-        `goal.cutoff`, and a decision is worth trying if it may come within `goal.tolerance` of
-        that. None leaves both to the search.
+        Returns:
+            Boxes that cover it, of which there are none if it is too small to split, and decisions
+            that may come within `goal.tolerance` of the cutoff. None leaves both to the search.
         """
         return None
 
     def improved(self, decision: Floats, bounds: Bounds, goal: Goal) -> Floats | None:
-        """A decision that may be better. An `effort` of 0 asks for a step from this one's plans,
-        of which those that lose at most `goal.enough` set a quantile. Any other asks for a search.
+        """A decision that may be better, or None.
+
+        A `goal.effort` of 0 asks for a step from this decision's plans, of which those that lose at
+        most `goal.enough` set a quantile. Any other effort asks for a search.
         """
         return None

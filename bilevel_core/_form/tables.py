@@ -15,11 +15,7 @@ Names = Sequence[str] | NDArray[np.object_]
 
 @dataclass(frozen=True, eq=False)
 class _Table:
-    """Parallel read-only vectors with an entry per item.
-
-    `recourse` marks an item that exists once per scenario. After the scenarios are written
-    out, `scenario` says which one a copy belongs to.
-    """
+    """Parallel read-only vectors with an entry per item. `+` appends another table."""
 
     names: NDArray[np.object_]
     recourse: Bools
@@ -36,6 +32,7 @@ class _Table:
         return self._built({field.name: joined(field.name) for field in fields(self)})
 
     def take(self, chosen: Bools | Ints) -> Self:
+        """The items that a mask or a list of indices chooses."""
         return self._built(
             {
                 name: entries.take(chosen) if isinstance(entries, Terms) else entries[chosen]
@@ -68,10 +65,18 @@ def _common(names: str | Names, count: int) -> tuple[Any, Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Columns(_Table):
-    """Variables. `owner` is a follower's index, or NONE for the leader.
+    """Variables, as parallel read-only vectors. `+` appends others.
 
-    The bounds of a follower's column are constraints of that follower. `multiplier_bound` is
-    what the model declares about their multipliers. A `hidden` column is no part of a decision.
+    Attributes:
+        names: The name of each.
+        recourse: Which exist once for each scenario.
+        scenario: Once the scenarios are written out, the one that a copy belongs to, or NONE.
+        lower: The lower bounds. Those of a follower's column are constraints of that follower.
+        upper: The upper bounds.
+        integer: Which take whole values.
+        owner: A follower's index, or NONE for the leader.
+        multiplier_bound: What the model declares about the multipliers of the bounds, or infinity.
+        hidden: Which are left out of a result's decision.
     """
 
     lower: Floats
@@ -89,6 +94,7 @@ class Columns(_Table):
         integer: ArrayLike = False,
         owner: ArrayLike = NONE,
     ) -> "Columns":
+        """A first-stage column for each name. Every other argument is a scalar or a vector."""
         count = len(names)
         return Columns(
             *_common(names, count),
@@ -109,11 +115,20 @@ class Columns(_Table):
 
 @dataclass(frozen=True, eq=False)
 class Rows(_Table):
-    """Constraints `lower <= terms <= upper`. `owner` is a follower's index, or NONE.
+    """Constraints `lower <= terms <= upper`, as parallel read-only vectors. `+` appends others.
 
-    `chance` is the chance constraint that a row is part of. `dual` is a leader's column that
-    must equal the follower's shadow price of the row. `switch` is a binary column: the row
-    holds only where it is 1. Each is NONE if there is none.
+    Attributes:
+        names: The name of each.
+        recourse: Which exist once for each scenario.
+        scenario: Once the scenarios are written out, the one that a copy belongs to, or NONE.
+        terms: An expression for each row, without a constant.
+        lower: The lower sides, which may be infinite.
+        upper: The upper sides.
+        owner: A follower's index, or NONE for the leader.
+        multiplier_bound: What the model declares about the row's multiplier, or infinity.
+        chance: The index of the chance constraint that the row is part of, or NONE.
+        dual: The leader's column that must equal the row's shadow price, or NONE.
+        switch: The binary column that must be 1 for the row to apply, or NONE.
     """
 
     terms: Terms
@@ -133,6 +148,10 @@ class Rows(_Table):
         upper: ArrayLike = np.inf,
         owner: ArrayLike = NONE,
     ) -> "Rows":
+        """A first-stage row for each expression of `terms`, whose constants move to the sides.
+
+        Every other argument is a scalar or a vector.
+        """
         count = terms.count
         absent = filled(NONE, count, int)
         rows = Rows(
@@ -180,9 +199,14 @@ class Rows(_Table):
 
 @dataclass(frozen=True, eq=False)
 class Followers(_Table):
-    """Followers, each minimising its expression of `objective`.
+    """Followers, as parallel read-only vectors. `+` appends others.
 
-    `sign` is -1 where the user wrote a maximisation, which `objective` is the negative of.
+    Attributes:
+        names: The name of each.
+        recourse: Which exist once for each scenario.
+        scenario: Once the scenarios are written out, the one that a copy belongs to, or NONE.
+        objective: An expression for each follower, which it minimises.
+        sign: -1 where the user maximised the negative of `objective`, and else 1.
     """
 
     objective: Terms
@@ -190,6 +214,7 @@ class Followers(_Table):
 
     @staticmethod
     def of(names: Names = (), objective: Terms | None = None, sign: ArrayLike = 1.0) -> "Followers":
+        """A first-stage follower for each name. Without arguments, there is none."""
         count = len(names)
         return Followers(
             *_common(names, count),

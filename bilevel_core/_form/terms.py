@@ -14,11 +14,23 @@ from bilevel_core._tolerances import LAST_PLACES
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """`count` expressions, as one table with a line per term.
+    """Sparse quadratic expressions in the columns, as one table with an entry per term.
 
-    A line adds `value * x[first] * x[second] * factors[factor]` to expression `row`. An index
-    of NONE stands for 1. `first >= second`, so a linear term has no `second` and a constant
-    has no `first`. Lines may repeat until `merged` adds them up.
+    A term adds `value * x[first] * x[second] * factors[factor]` to expression `row`, where an index
+    of NONE stands for 1. Like terms may repeat until `merged` adds them up. `+` and `-` work
+    expression by expression, and `len` counts the terms.
+
+    ```python
+    Terms.of(2, row=[0, 0, 1], value=[3, -1, 2], first=[0, 1, 1])  # 3 x0 - x1, and 2 x1
+    ```
+
+    Attributes:
+        count: How many expressions there are.
+        row: The expression that each term belongs to.
+        first: Its column, or the greater of its two. A constant has NONE.
+        second: The lesser column of a product. A linear term has NONE.
+        factor: Its random coefficient, as an index into `Problem.factors`, or NONE.
+        value: Its coefficient.
     """
 
     count: int
@@ -55,6 +67,7 @@ class Terms:
 
     @staticmethod
     def constants(values: Floats) -> "Terms":
+        """One constant expression per value."""
         return Terms.of(len(values), np.arange(len(values)), values)
 
     @staticmethod
@@ -94,7 +107,7 @@ class Terms:
         return self.changed(value=self.value * weights[self.row])
 
     def where(self, chosen: Bools | Ints) -> "Terms":
-        """The same expressions with only the chosen lines."""
+        """The same expressions with only the chosen terms."""
         indices = (self.row, self.first, self.second, self.factor)
         rows, first, second, factor = (index[chosen] for index in indices)
         return Terms(self.count, rows, first, second, factor, self.value[chosen])
@@ -147,7 +160,7 @@ class Terms:
         return derivative, np.concatenate([by_first.first, by_second.second])
 
     def touching(self, chosen: Bools) -> Bools:
-        """Which lines hold one of the chosen columns."""
+        """Which terms hold one of the chosen columns."""
         hit: Bools = lookup(chosen, self.first, False) | lookup(chosen, self.second, False)
         return hit
 
@@ -157,6 +170,7 @@ class Terms:
 
     @property
     def products(self) -> "Terms":
+        """The same expressions with only their quadratic terms."""
         return self.where(self.second != NONE)
 
     @property
@@ -198,7 +212,7 @@ class Terms:
         return absolute.at(np.abs(point), None if factors is None else np.abs(factors))
 
     def line_ranges(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """The least and greatest value of each line over a box. There must be no factors."""
+        """The least and greatest value of each term over a box. There must be no factors."""
         ends = [
             [lookup(side, index, 1.0) for side in (lower, upper)]
             for index in (self.first, self.second)

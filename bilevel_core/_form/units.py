@@ -15,11 +15,15 @@ _ITERATIONS = 200
 
 
 def natural_units(problem: Problem) -> Floats | None:
-    """Powers of two u_j for the continuous columns, or None if the model's own will do.
+    """Units in which the coefficients are near 1, for `in_units`.
 
-    They minimise  Σ_ij (log |a_ij| + log u_j - r_i)²  over the rows and the objectives, whose
-    own scales r_i are free, and are the minimisers nearest to the model's own units. A nonlinear
-    problem has its `typical_units`.
+    For a linear or quadratic problem they minimise Σ (log |a_ij| + log u_j − r_i)² over the rows
+    and the objectives, whose own scales r_i are free, and are the minimisers nearest to the model's
+    own units. A nonlinear problem's come from its bounds as well.
+
+    Returns:
+        A power of two u_j for each column, which is 1 for an integer one, or None if the model's
+        own units will do.
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -55,7 +59,7 @@ def natural_units(problem: Problem) -> Floats | None:
 
 
 def in_units(problem: Problem, units: Floats) -> Problem:
-    """The problem over the columns z', where z = units * z'."""
+    """The same problem over the columns `x / units`."""
     columns, rows, functions = problem.columns, problem.rows, problem.functions
     return problem.changed(
         columns=columns.changed(

@@ -101,9 +101,19 @@ def Follower(
 ) -> Any:
     """A block whose variables, constraints and objective are a follower's.
 
-    An indexed block is a follower per index. `variables` names further ones, which are declared
-    elsewhere: a list, or by index a dict or a rule. `semantics` is the default for a solve.
-    `convex` vouches that its objective and its feasible set are, where no rule can show it.
+    ```python
+    m.rival = bl.Follower()
+    m.rival.y = pyo.Var(bounds=(0, 1))
+    ```
+
+    Args:
+        *index: Pyomo index sets. There is one follower for each index.
+        semantics: The model's default, "optimistic" or "pessimistic". A solve's own option wins.
+        variables: Further variables of the follower, which are declared outside the block: a list,
+            or for an indexed follower a dict by index or a rule `(follower, *index)`.
+        convex: Declares that the follower's objective and feasible set are convex, where no rule
+            can show it.
+        **block: Passed to `pyo.Block`, such as `rule`.
     """
     if "fixed" in block:
         raise InputError(
@@ -123,18 +133,51 @@ def Follower(
 def Reply(**block: Any) -> Any:
     """A block inside a follower that states its optimal reply in closed form.
 
-    The `closed-form` method puts these constraints in the place of the follower's own.
+    The `closed-form` method puts its constraints and variables in the follower's place. They must
+    leave the leader exactly the choices and the objective that the optimal replies do.
+
+    ```python
+    m.rival.reply = bl.Reply()
+    m.rival.reply.formula = pyo.Constraint(expr=m.rival.y == m.x / 2)
+    ```
+
+    Args:
+        **block: Passed to `pyo.Block`, such as `rule`.
     """
     return _marked(pyo.Block(**block), BlockMark("reply"))
 
 
 def Recourse(*index: Any, **block: Any) -> Any:
-    """A block that is decided, and must hold, once the random data is known."""
+    """A block that is decided, and must hold, once the random data is known.
+
+    It exists once for each scenario. A `Follower` inside it replies in each.
+
+    ```python
+    m.later = bl.Recourse()
+    m.later.sold = pyo.Var(bounds=(0, m.demand))
+    ```
+
+    Args:
+        *index: Pyomo index sets.
+        **block: Passed to `pyo.Block`, such as `rule`.
+    """
     return _marked(pyo.Block(*index, **block), BlockMark("recourse"))
 
 
 def Chance(*index: Any, level: Any, joint: bool = True, **block: Any) -> Any:
-    """A block whose constraints hold with probability `level`: together, or each by itself."""
+    """A block whose constraints must hold with a given probability.
+
+    ```python
+    m.served = bl.Chance(level=0.95)
+    m.served.enough = pyo.Constraint(expr=m.stock >= m.demand)
+    ```
+
+    Args:
+        *index: Pyomo index sets. Each member is a chance constraint of its own.
+        level: The probability, in (0, 1]: a number, or a Param that is read at each solve.
+        joint: Whether the constraints must hold together, or else each by itself.
+        **block: Passed to `pyo.Block`, such as `rule`.
+    """
     mark = BlockMark("chance", level=_level("level", level), joint=joint)
     return _marked(pyo.Block(*index, **block), mark)
 
@@ -144,10 +187,18 @@ def Random(
 ) -> Any:
     """A random quantity, used in expressions like a parameter.
 
-    `data` is a number, a frozen scipy distribution or a column of `Scenarios`. With an index
-    it may also be a dict of these, a whole `Scenarios` or a `multivariate_normal`. Without
-    `data`, a study file gives it. Listed values outside `bounds` are refused, and draws
-    outside them are moved onto them.
+    ```python
+    m.demand = bl.Random(data=scipy.stats.norm(100, 15), bounds=(0, None))
+    m.later.sold = pyo.Var(bounds=(0, m.demand))
+    ```
+
+    Args:
+        *index: Pyomo index sets.
+        data: A number, a frozen scipy distribution or a column of `Scenarios`. With an index it may
+            also be a dict of these, a whole `Scenarios` or a `multivariate_normal`. Without it, the
+            `[uncertainty]` table of a study gives the data.
+        bounds: The least and the greatest value, or None. A table's values outside them are
+            refused, and a distribution's draws are moved onto them.
     """
     return _marked(
         pyo.Param(*index, mutable=True, within=pyo.Reals), RandomMark(kept_intact(data), bounds)
@@ -155,7 +206,19 @@ def Random(
 
 
 def Dual(constraint: Any, **var: Any) -> Any:
-    """A variable that equals a follower's shadow price of a constraint, indexed like it."""
+    """A variable that equals the shadow price of a follower's constraint.
+
+    That is the rate at which the follower's optimal objective changes with the right-hand side.
+
+    ```python
+    m.price = bl.Dual(m.market.balance)
+    m.revenue = pyo.Objective(expr=m.price * m.market.sold, sense=pyo.maximize)
+    ```
+
+    Args:
+        constraint: A follower's constraint. If it is indexed, so is the variable.
+        **var: Passed to `pyo.Var`. Its `bounds` constrain the leader.
+    """
     index = [constraint.index_set()] if constraint.is_indexed() else []
     return _marked(pyo.Var(*index, **var), DualMark(constraint))
 
@@ -169,12 +232,27 @@ def Quantile(
     nondecreasing_in: Any = None,
     evaluator: Evaluator | None = None,
 ) -> Any:
-    """The best value that `expr` reaches with probability `alpha`.
+    """The best value that an expression reaches with a given probability.
 
-    Like `Expectation` and `CVaR` it is an objective, or a term of an objective or a constraint.
-    `nonincreasing_in` or `nondecreasing_in` declares that the best `expr` of a scenario is
-    monotone in one random quantity, whatever the decision. `evaluator(decision, data,
-    semantics)` computes that best `expr` for arrays of random data without a solver.
+    For a loss that is min{φ : P(loss ≤ φ) ≥ α}. Like `Expectation` and `CVaR`, it is an objective,
+    or a term of an objective or of a constraint.
+
+    ```python
+    profit = 5 * m.later.sold - 2 * m.stock
+    m.aim = bl.Quantile(profit, alpha=0.9, sense=pyo.maximize)
+    ```
+
+    Args:
+        expr: The loss or gain of one scenario.
+        alpha: The probability, in (0, 1]: a number, or a Param that is read at each solve. None
+            leaves it to the option `alpha`.
+        sense: `pyo.minimize` if `expr` is a loss, or `pyo.maximize` if it is a gain.
+        nonincreasing_in: A `Random` with which a scenario's best `expr` never rises, whatever the
+            decision. The `monotone` method then needs only one scenario.
+        nondecreasing_in: Likewise, one with which it never falls. Give at most one of the two.
+        evaluator: A function `(decision, data, semantics)` that returns each scenario's best `expr`
+            without a solver. It gets the decision's values by name, and an array by name for each
+            random quantity.
     """
     if nonincreasing_in is not None and nondecreasing_in is not None:
         raise InputError("give nonincreasing_in or nondecreasing_in, not both")
@@ -184,7 +262,18 @@ def Quantile(
 
 
 def Expectation(expr: Any, *, sense: Any = pyo.minimize, evaluator: Evaluator | None = None) -> Any:
-    """The mean of `expr`."""
+    """The mean of an expression over the scenarios.
+
+    ```python
+    cost = m.stock + 3 * m.later.short
+    m.aim = bl.Expectation(cost)
+    ```
+
+    Args:
+        expr: The loss or gain of one scenario.
+        sense: `pyo.minimize` if `expr` is a loss, or `pyo.maximize` if it is a gain.
+        evaluator: As for `Quantile`.
+    """
     return _measure(expr, sense, ObjectiveMark("expectation", evaluator=evaluator))
 
 
@@ -195,5 +284,18 @@ def CVaR(
     sense: Any = pyo.minimize,
     evaluator: Evaluator | None = None,
 ) -> Any:
-    """The mean of the worst 1 - `alpha` share of `expr`: its lowest, if `sense` maximises."""
+    """The conditional value at risk: the mean of an expression's worst 1 − α share.
+
+    ```python
+    m.aim = pyo.Objective(expr=bl.Expectation(cost) + bl.CVaR(cost, alpha=0.9))
+    m.limit = pyo.Constraint(expr=bl.CVaR(m.later.short, alpha=0.9) <= 10)
+    ```
+
+    Args:
+        expr: The loss or gain of one scenario.
+        alpha: The level α, in (0, 1]: a number, or a Param that is read at each solve. None leaves
+            it to the option `alpha`.
+        sense: `pyo.minimize` if high values are the worst, or `pyo.maximize` if low ones are.
+        evaluator: As for `Quantile`.
+    """
     return _measure(expr, sense, ObjectiveMark("cvar", _level("alpha", alpha), evaluator=evaluator))

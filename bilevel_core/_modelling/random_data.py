@@ -34,11 +34,22 @@ class StudyMarginal(Marginal):
 
 
 class Scenarios:
-    """A table of scenarios: a column per quantity, and a probability per row.
+    """A table of scenarios, with a column for each quantity and a probability for each row.
 
-    `columns` is a dict of sequences or a pandas frame. The probabilities are its column
-    `probability`, or `probabilities`; without either the rows are equally likely.
-    `table["name"]` is the data of one `Random`.
+    `table["name"]` is the data of one `Random`. The columns of one table vary together.
+
+    ```python
+    table = bl.Scenarios({"demand": [10, 20, 30]}, probabilities=[0.5, 0.3, 0.2])
+    m.demand = bl.Random(data=table["demand"])
+    ```
+
+    Args:
+        columns: A dict of sequences, or a pandas frame. A column `probability` weighs the rows.
+        probabilities: In place of that column. Without either, the rows are equally likely.
+
+    Raises:
+        InputError: If a value is not a finite number, the lengths differ, or the probabilities are
+            negative or do not sum to 1.
     """
 
     def __init__(self, columns: Any, probabilities: ArrayLike | None = None) -> None:

@@ -21,10 +21,16 @@ class _Seal:
 
 
 def seal(model: Any) -> Any:
-    """Says that the model's evaluator, replies and monotonicity describe it as it stands.
+    """Declares that a model's evaluator, replies and monotonicity describe it as it stands.
 
-    They are dropped if it is edited afterwards, other than by restricting the first stage.
-    Returns the model.
+    They are dropped if the model is edited afterwards, other than by restricting the first stage. A
+    function that builds a model for others ends with `return bl.seal(m)`.
+
+    Args:
+        model: A Pyomo model.
+
+    Returns:
+        The same model.
     """
     vars(model)[_SEAL] = _Seal(_parts(model, take_inventory(model)))
     return model

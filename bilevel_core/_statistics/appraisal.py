@@ -1,4 +1,4 @@
-"""What a decision is worth on some scenarios, for a search. Nothing is checked."""
+"""A decision's objective on some scenarios, for a search. Nothing is checked."""
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from bilevel_core._tolerances import least_mass
 def appraised(
     problem: Problem, values: Floats, scenarios: Discrete, context: Context
 ) -> tuple[float, float]:
-    """How far the decision is from feasible, and its objective. Each scenario plans by itself.
+    """Evaluates the first-stage `values` on some scenarios, each planned by itself. It is no check.
 
-    The distance adds up the probability without a plan, if there is too much of it, what the
-    chance constraints lack, and the limits' excesses relative to their losses.
+    Returns:
+        How far the decision is from feasible, and its objective. The distance adds up the
+        probability without a plan, if there is too much of it, what the chance constraints lack,
+        and the limits' excesses relative to their losses.
     """
     draws, weights = draws_of(problem, values, scenarios.values, context), scenarios.probabilities
     objective, measures = problem.criterion.of(draws.losses, weights), problem.measures

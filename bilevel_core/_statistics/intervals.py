@@ -13,7 +13,10 @@ _FEWEST_IN_TAIL, _FEWEST_FOR_MEAN = 10, 30
 
 
 def sure_successes(count: int, probability: float, risk: float) -> int:
-    """The greatest k with P(B < k) <= risk, for B binomial(count, probability)."""
+    """How many of `count` trials succeed, but for a given risk.
+
+    That is the greatest k with P(B < k) ≤ risk, where B is binomial(count, probability).
+    """
 
     def at_most(successes: int) -> float:
         return float(special.betainc(count - successes, successes + 1, 1 - probability))

@@ -31,7 +31,10 @@ _MOST_GROWTH = 5
 
 
 def affordable_scenarios(problem: Problem, values: Floats, context: Context) -> int:
-    """About how many can be evaluated at this decision in seconds: 200 if each takes a solver."""
+    """About how many scenarios can be evaluated at the first-stage `values` within seconds.
+
+    It ranges from 200, if each takes a solver, to 100,000.
+    """
     columns = problem.columns
     if (problem.evaluator is not None and not problem.chances) or not problem.planned.any():
         return 100_000

@@ -115,11 +115,27 @@ class _BilevelSuite:
 
 
 class MethodSuite(_BilevelSuite):
-    """Set `method`, and `exact = False` unless it proves every problem that it accepts."""
+    """Tests a method on known answers, on rewritten problems and under a time limit.
+
+    ```python
+    class TestMine(MethodSuite):
+        method = "my-method"
+    ```
+
+    Attributes:
+        method: The method's name.
+        solver: The solver to run it on.
+        exact: Set it to False unless the method proves every problem that it accepts.
+        examples: How many random problems of each kind are rewritten.
+    """
 
 
 class SolverSuite(_BilevelSuite):
-    """Set `solver`."""
+    """Tests a solver as `MethodSuite` tests a method, and on single-level programs.
+
+    Attributes:
+        solver: The solver's name.
+    """
 
     def _single_level(self, model: Any, **options: Any) -> bl.Result:
         return bl.solve(model, solver=self.solver, **options)
@@ -174,7 +190,12 @@ class SolverSuite(_BilevelSuite):
 
 
 class ModelSuite:
-    """Set `model`. Its example studies are solved, so they should be small."""
+    """Solves and evaluates each example study of a model, so those should be small.
+
+    Attributes:
+        model: The model's registered name.
+        time_limit: The seconds for each run.
+    """
 
     model: str
     time_limit = _TIME_LIMIT
