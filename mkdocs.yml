@@ -52,7 +52,9 @@ nav:
   - index.md
   - tutorial.md
   - Worked studies:
+      - studies/hub.md
       - studies/bidding.md
+      - studies/interdiction.md
   - Guide:
       - modelling.md
       - nonlinear.md

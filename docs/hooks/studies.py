@@ -109,7 +109,8 @@ def with_output(block, cell):
     caption = html.escape(folded[1]) if folded else ""
     if folded:
         code = (
-            f'<details class="quote" markdown>\n<summary>{caption}</summary>\n\n'
+            '<details class="folded" markdown>\n'
+            f"<summary>{caption}. <span>Code</span></summary>\n\n"
             f"{code.replace(folded[0], '', 1)}\n\n</details>"
         )
     outputs = "".join(as_html(output, caption) for output in cell.outputs)
