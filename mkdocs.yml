@@ -19,6 +19,7 @@ extra_css:
   - assets/site.css
   - assets/studies.css
 exclude_docs: |
+  figures/
   hooks/
 validation:
   omitted_files: warn
@@ -31,6 +32,25 @@ hooks:
 plugins:
   - search:
       separator: '[\s\-_,:!=\[\]()"`/]+|\.(?!\d)'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+            signature_crossrefs: true
 markdown_extensions:
   - admonition
   - attr_list
@@ -49,7 +69,7 @@ markdown_extensions:
   - pymdownx.snippets:
       check_paths: true
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Worked studies:
       - studies/hub.md
@@ -57,12 +77,13 @@ nav:
       - studies/interdiction.md
   - Guide:
       - modelling.md
-      - nonlinear.md
+      - semantics.md
       - random-data.md
       - risk.md
-      - semantics.md
+      - nonlinear.md
       - guarantees.md
       - comparing.md
+      - slow.md
       - from-pao.md
   - Plugins:
       - how-to/model.md
@@ -112,4 +133,7 @@ nav:
       - solvers.md
       - tables.md
       - mps.md
-      - benchmarks.md
+      - api/core.md
+      - api/plugin.md
+  - benchmarks.md
+  - glossary.md

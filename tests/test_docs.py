@@ -1,5 +1,6 @@
 """The manual's examples run as they are printed."""
 
+import importlib
 import os
 import re
 import subprocess
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from support import ROOT
+from support import LINEAR, ROOT, bilevel_json
 
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -50,3 +51,26 @@ def test_a_page(page, tmp_path):
 )
 def test_an_example(script, tmp_path):
     run([sys.executable, script], tmp_path)
+
+
+def test_the_manuals_reformulation_proves_a_known_optimum(tmp_path):
+    blocks = BLOCK.findall((ROOT / "docs" / "how-to" / "reformulation.md").read_text("utf-8"))
+    (source,) = (text for language, _, text in blocks if language == "python")
+    (tmp_path / "mine.py").write_text(source, "utf-8")
+    (installed := tmp_path / "mine-1.dist-info").mkdir()
+    (installed / "METADATA").write_text("Name: mine\nVersion: 1\n")
+    (installed / "entry_points.txt").write_text("[bilevel]\nmine = mine\n")
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    result = bilevel_json(
+        "solve", LINEAR / "ties-lp-2.mps", "--method", "my-method", env={"PYTHONPATH": path}
+    )
+    assert (result["status"], result["objective"]) == ("optimal", pytest.approx(-46.153846))
+
+
+@pytest.mark.parametrize(
+    "module", ["bilevel_core", "bilevel_core.plugin", "bilevel_core.conformance"]
+)
+def test_the_api_reference_has_every_public_name(module):
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
+    listed = re.findall(rf"^::: {re.escape(module)}\.(\w+)$", pages, re.MULTILINE)
+    assert sorted(listed) == sorted(importlib.import_module(module).__all__)
