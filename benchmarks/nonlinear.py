@@ -78,9 +78,7 @@ def class_of(record: Record) -> str:
     if curved:
         (level,) = symbolic.Levels(problem).followers
         own = frozenset(level.variables)
-        convex = symbolic.is_convex_in(level.objective, own) and all(
-            symbolic.is_convex_set(row.body, row.equal, own) for row in level.constraints
-        )
+        convex = symbolic.is_convex_program(level.objective, level.constraints, own)
         return "convex nonlinear follower" if convex else "nonconvex follower"
     aim = problem.objective.products
     if problem.functions or rows.terms.products or not is_convex(aim):

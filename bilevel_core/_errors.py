@@ -111,7 +111,7 @@ def shortened(message: str) -> str:
     return f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 4 :]}"
 
 
-def listed(names: Iterable[str], most: int = _MOST_QUOTED) -> str:
+def quoted(names: Iterable[str], most: int = _MOST_QUOTED) -> str:
     """The first few distinct names in quotes, and how many more there are."""
     distinct = [f"'{name}'" for name in dict.fromkeys(names)]
     if len(distinct) > most + 1:

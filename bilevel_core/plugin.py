@@ -25,6 +25,7 @@ from bilevel_core._form.tables import Columns, Followers, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._form.units import in_units, natural_units
 from bilevel_core._parallel.compiling import machine_code
+from bilevel_core._parallel.engine import Engine
 from bilevel_core._parallel.locks import pyomo_lock
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.steps import Algorithm, Place, Preserves, Reduction, Reformulation, Step
@@ -43,6 +44,7 @@ __all__ = [
     "Columns",
     "Context",
     "Discrete",
+    "Engine",
     "Floats",
     "Followers",
     "Functions",

@@ -145,6 +145,11 @@ class Problem:
         """The risk measures among `chances`. Only a step that handles "risks" is shown any."""
         return measures_of(self.chances, self.rows, self.columns.changed(recourse=self.planned))
 
+    @property
+    def composes_risks(self) -> bool:
+        """Whether the objective is a sum of risk measures, or a constraint limits one."""
+        return len(self.criterion.parts) > 1 or bool(self.chances and self.measures)
+
     def measuring(self, index: int | None) -> "Problem":
         """With one of the `measures` as its objective and no chance constraint.
 
@@ -293,7 +298,3 @@ def alpha_of(problem: Problem) -> float | None:
     """The level of an objective that is one quantile or CVaR."""
     (criterion, *others) = criteria_of(problem, in_limits=False)
     return None if others or criterion.name == "expectation" else criterion.alpha
-
-
-def composes_risks(problem: Problem) -> bool:
-    return len(problem.criterion.parts) > 1 or bool(problem.chances and problem.measures)

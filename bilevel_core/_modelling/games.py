@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core._errors import listed
+from bilevel_core._errors import quoted
 from bilevel_core._form.arrays import NONE, Bools, Ints, lookup
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.tables import Rows
@@ -77,7 +77,7 @@ def as_equilibrium(problem: Problem, users: Ints) -> tuple[Problem, list[str]]:
         0.0,
         0.0,
     )
-    players = listed(followers.names[np.union1d(sights[1], player(columns.owner[seen]))])
+    players = quoted(followers.names[np.union1d(sights[1], player(columns.owner[seen]))])
     game = replace(
         problem,
         columns=columns + copies,

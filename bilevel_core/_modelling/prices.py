@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pyomo.core.expr import EqualityExpression, InequalityExpression
 from pyomo.core.expr.visitor import identify_variables
 
-from bilevel_core._errors import listed
+from bilevel_core._errors import quoted
 from bilevel_core._form.arrays import NONE
 from bilevel_core._modelling.components import DualMark, mark_of
 from bilevel_core._modelling.inventory import Inventory
@@ -33,6 +33,6 @@ def readings_of_prices(inventory: Inventory) -> Iterator[str]:
     rows = {id(item.data): item for item in inventory.constraints}
     if turned := [one.name for one in duals if side_of(rows[id(priced_by(one))], owners) < 0]:
         yield (
-            f"Pyomo has moved the follower's variables across the constraint of {listed(turned)}, "
+            f"Pyomo has moved the follower's variables across the constraint of {quoted(turned)}, "
             "which turns the sign of that Dual; to avoid it, put all variables on one side"
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyomo.environ as pyo
 
-from bilevel_core._errors import listed
+from bilevel_core._errors import quoted
 from bilevel_core._form.arrays import NONE, Bools
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
@@ -34,24 +34,24 @@ def _of_owners(problem: Problem, inventory: Inventory) -> Iterator[str]:
     idle = _held(costs, count) & ~_held(costs.where(costs.touching(followed)), count)
     if len(names := columns.names[idle & free & ~followed]):
         yield (
-            f"a follower's objective has terms in the leader's {listed(names)} alone, which do not "
+            f"a follower's objective has terms in the leader's {quoted(names)} alone, which do not "
             f"affect its reply; {_HAND_OVER}"
         )
     leaders = {id(item.data) for item in inventory.variables if item.place.follower == NONE}
     if borrowed := [item.data.name for item in inventory.borrowed if id(item.data) in leaders]:
-        yield f"a Reference in a follower leaves {listed(borrowed)} the leader's; {_HAND_OVER}"
+        yield f"a Reference in a follower leaves {quoted(borrowed)} the leader's; {_HAND_OVER}"
     own = (rows.owner != NONE) & (rows.owner < len(problem.followers))
     aside = own & ~rows.terms.holds(followed) & rows.terms.holds(free) & (rows.switch == NONE)
     if len(names := rows.names[aside]):
         yield (
-            f"none of its follower's variables is in {listed(names)}, which therefore restricts "
+            f"none of its follower's variables is in {quoted(names)}, which therefore restricts "
             f"the leader; {_HAND_OVER}"
         )
     theirs = _held(Terms.stack([rows.terms.take(rows.owner != NONE), costs]), count)
     used = _held(Terms.stack([rows.terms, problem.objective]), count)
     if len(names := columns.names[free & followed & used & ~theirs]):
         yield (
-            f"the follower is indifferent to its own {listed(names)}, which only the leader uses, "
+            f"the follower is indifferent to its own {quoted(names)}, which only the leader uses, "
             "so the semantics picks the value; declare the leader's decisions outside the Follower"
         )
 
@@ -64,7 +64,7 @@ def _of_random_data(problem: Problem, inventory: Inventory) -> Iterator[str]:
     ]
     if early:
         yield (
-            f"a Chance block does not make {listed(early)} wait for the draw; what is decided in "
+            f"a Chance block does not make {quoted(early)} wait for the draw; what is decided in "
             "each scenario belongs in a Recourse block"
         )
     valued = [
@@ -73,7 +73,7 @@ def _of_random_data(problem: Problem, inventory: Inventory) -> Iterator[str]:
         if any(pyo.value(data, exception=False) is not None for data in component._data.values())
     ]
     if valued:
-        yield f"the value assigned to the random {listed(valued)} is ignored: its `data` counts"
+        yield f"the value assigned to the random {quoted(valued)} is ignored: its `data` counts"
     tables: dict[bytes, dict[Table, str]] = {}
     uncertainty = problem.uncertainty
     for name, marginal in (
@@ -84,7 +84,7 @@ def _of_random_data(problem: Problem, inventory: Inventory) -> Iterator[str]:
             tables.setdefault(law.probabilities.tobytes(), {}).setdefault(law, name)
     for alike in (alike for alike in tables.values() if len(alike) > 1):
         yield (
-            f"{listed(alike.values())} come from different tables, so they are independent, and "
+            f"{quoted(alike.values())} come from different tables, so they are independent, and "
             "every row of one meets every row of another; columns of one Scenarios vary together"
         )
 
@@ -98,6 +98,6 @@ def readings_if_pessimistic(problem: Problem, inventory: Inventory) -> Iterator[
     defining &= (rows.owner == NONE) & rows.terms.holds(leaders)
     if len(names := rows.names[defining & rows.terms.holds(columns.followed)]):
         yield (
-            f"{listed(names)} must hold for every optimal reply with the leader's variables fixed "
+            f"{quoted(names)} must hold for every optimal reply with the leader's variables fixed "
             "beforehand; to give a name to a function of the reply, use an Expression"
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bilevel_core._errors import NotApplicable
-from bilevel_core._form.problem import Problem, composes_risks
+from bilevel_core._form.problem import Problem
 from bilevel_core._planning.chain import Chain, Link
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.refusals import DeadEnd, refusal
@@ -96,7 +96,7 @@ class _Search:
         if (shown := shown_to(step, problem)) is None:
             return f"{_NOT_NONLINEAR} {problem.columns.names[problem.computed][-1]}"
         problem, chain = shown, replace(chain, problem=shown)
-        if composes_risks(problem) and "risks" not in step.handles:
+        if problem.composes_risks and "risks" not in step.handles:
             return "it does not take a sum of risk measures, or a limit on a mean or a CVaR"
         if isinstance(step, Algorithm) and any(other is not step for other in pending):
             return "it would end the chain before the method that was asked for"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bilevel_core._errors import InputError, listed
+from bilevel_core._errors import InputError, quoted
 from bilevel_core._files.toml_files import set_dotted
 from bilevel_core._form.criterion import Criterion
 from bilevel_core._form.problem import Problem, criteria_of, with_levels
@@ -101,7 +101,7 @@ def _with_alpha(problem: Problem, alpha: float | None) -> Problem:
     levels = {part.alpha for part in parts}
     if alpha is not None and len(levels) > 1 and not left_open and alpha not in levels:
         raise InputError(
-            f"alpha cannot tell which of the objective's levels, {listed(map(str, sorted(levels)))}"
+            f"alpha cannot tell which of the objective's levels, {quoted(map(str, sorted(levels)))}"
             ", to replace; declare that measure without one"
         )
 

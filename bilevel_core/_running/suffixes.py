@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_core._errors import BilevelError, listed
+from bilevel_core._errors import BilevelError, quoted
 from bilevel_core._evaluation.reply_sets import at_decision, cost_units
 from bilevel_core._evaluation.semantics import careful
 from bilevel_core._form.arrays import NONE, Floats, lookup
@@ -43,7 +43,7 @@ def fill_suffixes(compiled: Compiled, values: Floats | None, context: Context) -
         suffix.clear_all_values()
         suffix.update((data, float(value)) for data, value in found[suffix.local_name])
         if curved:
-            whose = listed(curved) if inventory.followers else "the model"
+            whose = quoted(curved) if inventory.followers else "the model"
             notes.append(
                 f"the suffix '{name}' holds nothing for {whose}: it is filled only where the "
                 "constraints are linear and the objective is at most a convex quadratic. For a "

@@ -9,7 +9,7 @@ from scipy import special
 
 from bilevel_core._errors import NotApplicable
 from bilevel_core._form.arrays import Floats
-from bilevel_core._form.problem import Problem, composes_risks, criteria_of
+from bilevel_core._form.problem import Problem, criteria_of
 from bilevel_core._planning.context import Context, Record
 from bilevel_core._statistics.intervals import sure_successes
 from bilevel_core._statistics.validation import CONFIDENCE, finite
@@ -29,7 +29,7 @@ def statistical_bound(problem: Problem, context: Context, replications: int) -> 
     by_quantile = criterion.is_quantile
     bound = -np.inf
     quantiles = any(part.is_quantile for part in criteria_of(problem))
-    if composes_risks(problem) and (quantiles or problem.measures.total.any()):
+    if problem.composes_risks and (quantiles or problem.measures.total.any()):
         context.note("replications give no bound under a risk limit, or for a sum with a quantile")
         return _entry(None, replications, context)
     if by_quantile or problem.measuring(None).chances:

@@ -14,7 +14,7 @@ from bilevel_core._form.program import Program
 from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._symbolic.algebra import Algebra, Expression, Monomial
-from bilevel_core._symbolic.convexity import as_squares
+from bilevel_core._symbolic.convexity import as_squares, is_convex_in, is_convex_set
 from bilevel_core._tolerances import LAST_PLACES
 
 
@@ -62,6 +62,15 @@ class Level:
             Level(self.name, group, algebra.sum(cost), some)
             for group, cost, some in zip(groups, costs, rows, strict=True)
         ]
+
+
+def is_convex_program(
+    objective: Expression, constraints: Iterable[Constraint], variables: frozenset[int]
+) -> bool:
+    """Whether the rules show it convex in these variables, for all values of the others."""
+    return is_convex_in(objective, variables) and all(
+        is_convex_set(one.body, one.equal, variables) for one in constraints
+    )
 
 
 def joined(variables: Iterable[int], links: Iterable[Iterable[int]]) -> list[list[int]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core._errors import listed
+from bilevel_core._errors import quoted
 from bilevel_core._evaluation.conflicts.parts import Parts
 from bilevel_core._form.arrays import NONE
 from bilevel_core._form.curvature import curved_followers, variables_in
@@ -17,7 +17,7 @@ def described(parts: Parts, eased_is_feasible: bool) -> str:
     replied = rows.terms.holds(problem.depending_on(problem.replied))
     coupled = replied[rows.owner == NONE].any() or parts.suspect_bounds.any()
     if len(followers) and not coupled:
-        text = f"the follower {listed(followers.names)} has no optimal reply"
+        text = f"the follower {quoted(followers.names)} has no optimal reply"
         text += ", since its objective is unbounded" * eased_is_feasible
         curved = curved_followers(problem)[parts.followers].any()
         text += " or its best value is not attained" * bool(eased_is_feasible and curved)
@@ -27,7 +27,7 @@ def described(parts: Parts, eased_is_feasible: bool) -> str:
         text, owners = f"{conflict} cannot hold{' together' * bool(several)}", set(rows.owner)
         if len(followers):
             which = "every" if problem.semantics == "pessimistic" else "any"
-            text += f" for {which} optimal reply of {listed(followers.names)}"
+            text += f" for {which} optimal reply of {quoted(followers.names)}"
         elif len(owners) == 1 and NONE not in owners:
             name = problem.followers.label(owners.pop())
             text = f"the follower '{name}' has no feasible reply: {text}"
@@ -42,8 +42,8 @@ def _conflict(parts: Parts) -> str:
     rows, names = parts.whole.rows.names[parts.suspect_rows], parts.whole.columns.names
     lower, upper = parts.suspect_bounds.reshape(2, -1)
     sides = {"bounds": lower & upper, "lower bound": lower & ~upper, "upper bound": upper & ~lower}
-    bounds = [f"the {kind} of {listed(names[own])}" for kind, own in sides.items() if own.any()]
-    return ", with ".join(filter(None, [listed(rows, _MOST_ROWS), " and ".join(bounds)]))
+    bounds = [f"the {kind} of {quoted(names[own])}" for kind, own in sides.items() if own.any()]
+    return ", with ".join(filter(None, [quoted(rows, _MOST_ROWS), " and ".join(bounds)]))
 
 
 def _where(parts: Parts) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 
 from bilevel_core._evaluation.convex.interior import Interior, evaluated
 from bilevel_core._form.arrays import Bools, Floats
-from bilevel_core._symbolic.convexity import is_convex_in, is_convex_set
-from bilevel_core._symbolic.levels import Constraint, Level
+from bilevel_core._symbolic.convexity import is_convex_in
+from bilevel_core._symbolic.levels import Constraint, Level, is_convex_program
 from bilevel_core._tolerances import CLEARLY_VIOLATED, LAST_PLACES, TIE
 
 _LARGEST = 200
@@ -43,10 +43,7 @@ class Decider:
         most = _MOST_PROGRAMS if sliding else _MOST_LISTED
         if not 0 < count <= most or len(rows) + 3 * len(sliding) > _LARGEST:
             return None
-        if not declared_convex and not (
-            is_convex_in(cost, sliding)
-            and all(is_convex_set(one.body, one.equal, sliding) for one in rows)
-        ):
+        if not declared_convex and not is_convex_program(cost, rows, sliding):
             return None
         listed = np.array(list(itertools.product(*(np.arange(a, b + 1) for a, b in ends))))
         level = Level(level.name, level.variables, cost, level.constraints)

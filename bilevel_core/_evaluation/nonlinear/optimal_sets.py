@@ -16,8 +16,13 @@ from bilevel_core._planning.context import Context
 from bilevel_core._solving.polishing import Polished, polished
 from bilevel_core._solving.programs import continuous_piece
 from bilevel_core._symbolic.algebra import Expression
-from bilevel_core._symbolic.convexity import is_convex_in, is_convex_set
-from bilevel_core._symbolic.levels import Constraint, Level, Levels, symbolic_program
+from bilevel_core._symbolic.levels import (
+    Constraint,
+    Level,
+    Levels,
+    is_convex_program,
+    symbolic_program,
+)
 from bilevel_core._tolerances import (
     DATA_ROUND_OFF,
     LAST_PLACES,
@@ -86,9 +91,7 @@ class Curved(OptimalSet):
             start, hint = None, np.full(len(hint), np.nan)
         if start is None or not start.stationary or self._program.integer.any():
             self._solve_globally(start.point if start else hint, start is not None, context)
-        elif is_convex_in(cost, own) and all(
-            is_convex_set(one.body, one.equal, own) for one in self._rows
-        ):
+        elif is_convex_program(cost, self._rows, own):
             self.found, self.unique = start.point, start.isolated
         else:
             self._solve_globally(start.point, True, challenge or context)

@@ -10,9 +10,9 @@ from bilevel_core.plugin import (
     Reduction,
     Reformulation,
     Solution,
-    curved_followers,
     in_units,
     natural_units,
+    symbolic,
 )
 from bilevel_plugins.shared.kkt.system import why_no_kkt
 
@@ -34,7 +34,7 @@ class NaturalUnits(Reformulation):
     implied = True
 
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        nonlinear = problem.functions is not None or curved_followers(problem).any()
+        nonlinear = symbolic.is_nonlinear(problem)
         if not nonlinear and (problem.semantics == "pessimistic" or why_no_kkt(problem)):
             return "it serves an optimist's convex continuous followers, and nonlinear problems"
         if _units(problem) is None:

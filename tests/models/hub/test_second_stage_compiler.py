@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from bilevel_models.hub.parameters import Hub
-from bilevel_models.hub.stage import compiler, losses
-from bilevel_models.hub.stage.solver import warm_up
+from bilevel_models.hub.stage import losses
+from bilevel_models.hub.stage.solver import ENGINE, warm_up
 from oracles import hub as oracle
 from support import HUB
 
@@ -33,6 +33,6 @@ def test_the_compiled_and_the_interpreted_kernel_agree(monkeypatch, semantics):
 
     warm_up()
     compiled = np.concatenate(list(all_losses()))
-    monkeypatch.setattr(compiler, "_PATIENCE_SECONDS", np.inf)
-    monkeypatch.setattr(compiler.ENGINE, "compiled", None)
+    monkeypatch.setattr(ENGINE, "_load", lambda: None)
+    monkeypatch.setattr(ENGINE, "_compiled", None)
     assert np.concatenate(list(all_losses())) == pytest.approx(compiled)

@@ -9,9 +9,9 @@ import pytest
 
 import bilevel_core as bl
 from bilevel_core._planning.context import Context
+from bilevel_core.plugin import Engine
 from bilevel_plugins.followers.branch_and_cut import knapsacks
 from bilevel_plugins.followers.branch_and_cut.knapsacks import rounds, tree
-from bilevel_plugins.shared.engine import Engine
 
 KINDS = ("uncorrelated", "correlated", "subset sum", "nearly subset sum", "twins", "wide", "real")
 

@@ -4,15 +4,15 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 import numpy as np
 
-from bilevel_core.plugin import tolerances
+from bilevel_core.plugin import Engine, tolerances
 
 from ..parameters import Direction, Hub
-from .compiler import ENGINE, Engine, compiled_kernel
-from .kernel import carrier, tree
+from .kernel import branching, carrier, records, rows, simplex, threats, tree
 from .kernel.records import Answers, Floats, Goal, Integers, Ladder, Market, Railway
 from .locomotives import savings
 from .memory import Memory
@@ -33,6 +33,27 @@ class Setting:
     ladder: Ladder
     railway: Railway
     unit: float
+
+
+def rehearse(run: Callable[..., Any]) -> None:
+    """Calls each of the kernel's entry points, for the compiler to see their arguments."""
+    costs = dict.fromkeys(Direction.model_fields, 1.0) | {"name": "any"}
+    hub = Hub(
+        train_load=1.0,
+        upkeep=0.0,
+        max_fleet=0,
+        rail_preference=1.0,
+        road_capacity=1.0,
+        directions=(Direction.model_validate(costs),),
+    )
+    solver, loads, tariffs = Solver(Rates.of(hub), "optimistic"), np.ones((1, 1, 2)), np.ones(1)
+    # The real engine is waiting for this rehearsal, and cannot be asked.
+    solver.engine = cast(Engine, SimpleNamespace(run=run, is_compiled=lambda: True))
+    trains = solver.solve(solver.setting(0, 0, tariffs, tariffs), loads).trains
+    solver.highest_tariffs(loads, trains, tariffs, 0, 1.0, halvings=1)
+
+
+ENGINE = Engine(rehearse, branching, carrier, records, rows, simplex, threats, tree)
 
 
 class Solver:
@@ -93,7 +114,7 @@ class Solver:
             self.engine.run(
                 tree.advance,
                 *(setting.market, setting.ladder, setting.railway, demands, goal),
-                _COMPILED_ALLOWANCE if self.engine.compiled else _INTERPRETED_ALLOWANCE,
+                _COMPILED_ALLOWANCE if self.engine.is_compiled() else _INTERPRETED_ALLOWANCE,
                 *(memory.node, memory.threats, memory.subsets, memory.tree, answers),
             )
         return Answers(
@@ -141,7 +162,7 @@ class Solver:
         rises, start = np.full(len(loads), room), 0
         while start < len(loads):
             self.watch()
-            end = start + (2000 if self.engine.compiled else 1)
+            end = start + (2000 if self.engine.is_compiled() else 1)
             self.engine.run(
                 carrier.highest_prices,
                 *(market, demands[start:end], rests[start:end], raised),
@@ -168,31 +189,13 @@ class Solver:
 def _ladder(market: Market) -> Ladder:
     values = np.maximum([market.rest_value, market.cheap_value], 0)
     levels = np.unique(np.append(values, 0))
-    worth = np.maximum(values[..., None] - levels, 0)
-    weights = np.stack([worth, np.sign(worth)], axis=1)
+    surplus = np.maximum(values[..., None] - levels, 0)
+    weights = np.stack([surplus, np.sign(surplus)], axis=1)
     ranks = np.searchsorted(levels, values).astype(np.int64)
     return Ladder(levels, weights[0], weights[1], ranks[0], ranks[1])
 
 
 def warm_up() -> None:
     """Switch to the compiled kernel now, waiting for the compiler if need be."""
-    while (run := compiled_kernel()) is None:
+    while not ENGINE.is_compiled(expected_seconds=math.inf):
         time.sleep(0.1)
-    ENGINE.compiled = run
-
-
-def rehearse(run: Callable[..., Any]) -> None:
-    """Calls each of the kernel's entry points, for the compiler to see their arguments."""
-    costs = dict.fromkeys(Direction.model_fields, 1.0) | {"name": "any"}
-    hub = Hub(
-        train_load=1.0,
-        upkeep=0.0,
-        max_fleet=0,
-        rail_preference=1.0,
-        road_capacity=1.0,
-        directions=(Direction.model_validate(costs),),
-    )
-    solver, loads, tariffs = Solver(Rates.of(hub), "optimistic"), np.ones((1, 1, 2)), np.ones(1)
-    solver.engine = Engine(run)
-    trains = solver.solve(solver.setting(0, 0, tariffs, tariffs), loads).trains
-    solver.highest_tariffs(loads, trains, tariffs, 0, 1.0, halvings=1)

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import Floats, Ints, tolerances
+from bilevel_core.plugin import Engine, Floats, Ints, tolerances
 from bilevel_plugins.followers.branch_and_cut import chains
 from bilevel_plugins.followers.branch_and_cut.cuts import Node
-from bilevel_plugins.shared.engine import Engine
 from bilevel_plugins.shared.integer.disjunctions import Disjunction
 from bilevel_plugins.shared.integer.lines import Lines, entries_of, line_of, taken, without_small
 from bilevel_plugins.shared.integer.steps import IMPROVES, Steps

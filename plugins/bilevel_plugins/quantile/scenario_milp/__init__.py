@@ -35,7 +35,6 @@ from bilevel_plugins.quantile.scenario_milp.strengthening import strengthened, w
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, written_stages
 from bilevel_plugins.shared.decisions import lists_decisions
 from bilevel_plugins.shared.scenarios.discrete import (
-    composes_risks,
     is_nonlinear,
     scenarios_of,
     why_not_discrete,
@@ -85,7 +84,7 @@ class ScenarioMilp(Reformulation):
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
         recourse, sums, stated = problem.columns.recourse, None, problem
-        if composes_risks(problem):
+        if problem.composes_risks:
             problem = (sums := composed(problem)).simple
         else:
             problem = _evenly_weighted_if_certain(problem)

@@ -16,7 +16,6 @@ from bilevel_plugins.shared.scenario_search.sums import SumsView
 from bilevel_plugins.shared.scenario_search.surveys import BoxView, Survey
 from bilevel_plugins.shared.scenario_search.table_cache import Chain, TableCache
 from bilevel_plugins.shared.scenario_search.values import Candidate, Valuer
-from bilevel_plugins.shared.scenarios.discrete import composes_risks
 from bilevel_plugins.shared.search.stopping import check_time
 
 _GUESS_EVERY, _VALUE_EVERY = 4, 32
@@ -133,7 +132,7 @@ class Derived(Explorer):
         planes = [table.bound.planes(span) for table in self._cache.tables(chain)]
         problem, free = self._problem, chain[0].lower < chain[0].upper
         own, meeting = planes[: 1 + len(problem.measures)], planes[1 + len(problem.measures) :]
-        if composes_risks(problem):
+        if problem.composes_risks:
             survey = SumsView(problem, own, box, free, self._space).survey(context)
         else:
             survey = BoxView(own[0], box, free, self._space, risk).survey(context)

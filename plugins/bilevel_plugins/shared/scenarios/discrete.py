@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Discrete, Floats, Problem, curved_followers, expand
+from bilevel_core.plugin import NONE, Discrete, Floats, Problem, expand, symbolic
 
 _LOOKED_AT = 50
 
@@ -62,7 +62,7 @@ def is_nonlinear(problem: Problem, data: Floats | None = None) -> bool:
     if (products.factor[squares] != NONE).any():
         data = scenarios_of(problem).values if data is None else data
         problem = expand(problem, data[:_LOOKED_AT]).problem
-    return bool(len(problem.followers) and curved_followers(problem).any())
+    return bool(len(problem.followers)) and symbolic.is_nonlinear(problem)
 
 
 def evaluates_quickly(problem: Problem) -> bool:
@@ -75,10 +75,6 @@ def is_decided(problem: Problem) -> bool:
     columns = problem.columns
     first = ~columns.recourse & ~problem.computed
     return not (first & (columns.followed | (columns.lower < columns.upper))).any()
-
-
-def composes_risks(problem: Problem) -> bool:
-    return len(problem.criterion.parts) > 1 or bool(problem.measures)
 
 
 def steers_chances(problem: Problem) -> bool:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bilevel_core.plugin import Floats, tolerances
-from bilevel_plugins.shared.engine import Engine
+from bilevel_core.plugin import Engine, Floats, tolerances
 
 from .kernel import packing, records, repairs, simplex, tree
 from .kernel.records import Packing, Pool, Repairs, Stack

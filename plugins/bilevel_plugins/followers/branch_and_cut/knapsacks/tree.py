@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_core.plugin import NONE, Bools
+from bilevel_core.plugin import NONE, Bools, Engine
 from bilevel_plugins.followers.branch_and_cut.knapsacks import kernel
 from bilevel_plugins.followers.branch_and_cut.knapsacks.knapsack import Knapsack, twins
 from bilevel_plugins.followers.branch_and_cut.knapsacks.table import Table
-from bilevel_plugins.shared.engine import Engine
 
 _MOST_STATES = 2**22
 """64 MB."""

@@ -9,14 +9,17 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from bilevel_core.plugin import machine_code
+from bilevel_core._parallel.compiling import machine_code
 
 _PATIENCE_SECONDS = 0.3
 """About what importing numba and reading its cache costs."""
 
 
 class Engine:
-    """One per kernel and process. It takes the arguments of `machine_code`."""
+    """Runs a kernel interpreted at first, and as machine code once the work repays loading that.
+
+    Make one for each kernel, at a module's top level. It takes the arguments of `machine_code`.
+    """
 
     def __init__(
         self, rehearse: Callable[[Callable[..., Any]], None], *modules: ModuleType, **options: Any
@@ -30,12 +33,13 @@ class Engine:
 
         Ask before a call, to give an interpreted one less to do.
         """
-        worth_it = self._interpreted_seconds + expected_seconds > _PATIENCE_SECONDS
-        if self._compiled is None and worth_it:
+        repays = self._interpreted_seconds + expected_seconds > _PATIENCE_SECONDS
+        if self._compiled is None and repays:
             self._compiled = self._load()
         return self._compiled is not None
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Calls one of the kernel's functions."""
         if self._compiled is not None:
             return self._compiled(function, *arguments)
         start = time.perf_counter()
