@@ -31,7 +31,7 @@ hooks:
   - docs/hooks/studies.py
 plugins:
   - search:
-      separator: '[\s\-_,:!=\[\]()"`/]+|\.(?!\d)'
+      separator: '[\s\-,;:!=+\[\]()"`/]+|\.(?!\d)'
   - mkdocstrings:
       handlers:
         python:
@@ -44,7 +44,6 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
-            show_if_no_docstring: true
             show_labels: false
             show_root_full_path: false
             show_root_heading: true

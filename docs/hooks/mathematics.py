@@ -39,7 +39,9 @@ def on_page_content(content, page, **_):
         except LatexError as error:
             log.warning("%s: cannot typeset %s: %s", page.file.src_uri, latex.strip(), error)
             return ""
-        return f'<{tag} class="formula">{mathml}</{tag}>'
+        # A display is garbled as plain text, which is how search results show it.
+        hidden = " data-search-exclude" if tag == "div" else ""
+        return f'<{tag} class="formula"{hidden}>{mathml}</{tag}>'
 
     content = FORMULA.sub(typeset, content)
     if stray := re.search(r".{0,40}\$.{0,40}", CODE.sub("", content)):
