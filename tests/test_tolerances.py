@@ -14,13 +14,13 @@ SOLVING = [
 ]
 STEERING = {
     "cancelling.py": 1,
-    "cells.py": 1,
     "cuts.py": 1,
     "branching.py": 1,
     "highs.py": 2,
     "interdiction.py": 2,
     "pseudocosts.py": 1,
     "redundancy.py": 2,
+    "subdivision.py": 1,
     "threats.py": 1,
 }
 """How many small numbers in a file only order candidates or regularise a solve."""

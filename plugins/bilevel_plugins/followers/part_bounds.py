@@ -22,7 +22,7 @@ from bilevel_core.plugin import (
 from bilevel_plugins.shared.complementarity.form import Form, form_of, why_no_form
 from bilevel_plugins.shared.complementarity.tree import Tree
 from bilevel_plugins.shared.kkt.system import Kkt, kkt_system
-from bilevel_plugins.shared.parts import Parts, common_labels, loose_parts, merged
+from bilevel_plugins.shared.parts import Parts, coarsened, common_labels, loose_parts
 
 
 class PartBounds(Algorithm):
@@ -93,7 +93,7 @@ class _Rounds:
             return relaxed.stopped or "the parts give no bound"
         self._bound, self._parts = (
             max(self._bound, relaxed.bound),
-            merged(self._kkt.original, self._parts),
+            coarsened(self._kkt.original, self._parts),
         )
         if self._parts.count < 2 or not self._settled:
             return "larger parts are as hard as the whole"
@@ -106,9 +106,9 @@ class _Rounds:
         priced = program.cost - (self._duals * (self._of_row == NONE)) @ program.matrix
         cost = np.where(own, priced, (self._duals * rows) @ program.matrix)
         columns = own | (rows @ abs(program.matrix) > 0)
-        piece = _part_of(self._form, rows, columns, own, cost)
+        subproblem = _part_of(self._form, rows, columns, own, cost)
         hurried = context.aside(context.remaining * min(1.0, 2 / (1 + len(self._waiting))))
-        found = Tree(piece, hurried).search(hurried)
+        found = Tree(subproblem, hurried).search(hurried)
         if np.isfinite(found.bound):
             least = np.array([found.bound - tolerances.ZERO * abs(found.bound)])
             self._session.add_rows(sparse.csr_array((cost * columns)[None]), least, least + np.inf)

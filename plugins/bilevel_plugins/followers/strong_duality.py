@@ -29,8 +29,8 @@ class StrongDuality(Reformulation):
             return reason
         kkt = kkt_system(problem)
         products = kkt.sides.products
-        for side in products.row[~products.touching(kkt.followed)][:1]:
-            return f"'{kkt.names[side]}' multiplies two of the leader's variables"
+        if len(sides := products.row[~products.touching(kkt.followed)]):
+            return f"'{kkt.names[sides[0]]}' multiplies two of the leader's variables"
         return None
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:

@@ -10,10 +10,10 @@ def why_curved(problem: Problem) -> str | None:
     if problem.functions is None:
         return None
     rows, followers, curved = problem.rows, problem.followers, functions_of_replies(problem)
-    for row in np.flatnonzero((rows.owner != NONE) & rows.terms.holds(curved))[:1]:
-        return f"'{rows.label(row)}' is nonlinear in the follower's variables"
-    for index in np.flatnonzero(followers.objective.holds(curved))[:1]:
-        return f"the objective of '{followers.label(index)}' is neither linear nor quadratic"
+    if len(nonlinear := np.flatnonzero((rows.owner != NONE) & rows.terms.holds(curved))):
+        return f"'{rows.label(nonlinear[0])}' is nonlinear in the follower's variables"
+    if len(nonlinear := np.flatnonzero(followers.objective.holds(curved))):
+        return f"the objective of '{followers.label(nonlinear[0])}' is neither linear nor quadratic"
     return None
 
 

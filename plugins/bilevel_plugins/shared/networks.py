@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms, propagated, tolerances
+from bilevel_plugins.shared.graphs import components
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,6 @@ class Network:
 
 def row_signs(matrix: sparse.csc_array) -> Floats | None:
     """A sign for each row with which no column has two entries of one sign, if there are any."""
-    from scipy.sparse.csgraph import connected_components
-
     lengths, count = np.diff(matrix.indptr), matrix.shape[0]
     if (lengths > 2).any():
         return None
@@ -65,8 +64,7 @@ def row_signs(matrix: sparse.csc_array) -> Floats | None:
     # Node i stands for row i as it is, and node count + i for its negative.
     flip = count * (matrix.data[start] * matrix.data[start + 1] > 0)
     ends = np.append(one, one + count), np.append(other + flip, other + count - flip)
-    graph = sparse.coo_array((np.ones(2 * len(start)), ends), (2 * count, 2 * count))
-    part = connected_components(graph, directed=False)[1]
+    part = components(2 * count, *ends)[1]
     return (
         np.sign(part[count:] - part[:count]) * 1.0 if (part[:count] != part[count:]).all() else None
     )

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core import NotApplicable, SolverError
-from bilevel_core.plugin import NONE, Bools, Context, Floats, Ints, Problem, Terms
+from bilevel_core.plugin import NONE, Bools, Context, Floats, Ints, Problem, Rows, Terms
+from bilevel_plugins.shared.graphs import components
 
 _MOST_LINKS = 0.5
 """The share of the rows that may link loose parts. A follower's equations may be a third of it."""
@@ -69,37 +70,43 @@ def _fixed(problem: Problem) -> Floats:
     return np.where(held, columns.lower, np.nan)
 
 
-def parts_without(problem: Problem, links: Bools) -> Parts:
-    """What lacks a leader's choice or a follower joins a part beside it, or the first."""
-    from scipy.sparse.csgraph import connected_components
+def _incidences(rows: Rows, fixed: Floats) -> tuple[Ints, Ints]:
+    """Columns, or NONE, and the rows that they stand in, price or switch."""
+    terms, each = rows.terms.fixed(fixed), np.arange(len(rows))
+    column = np.concatenate([terms.first, terms.second, rows.dual, rows.switch])
+    return column, np.concatenate([terms.row, terms.row, each, each])
 
-    columns, rows, fixed = problem.columns, problem.rows, _fixed(problem)
-    count, terms = len(columns), rows.terms.fixed(fixed)
+
+def _coupled_columns(problem: Problem, fixed: Floats) -> tuple[Ints, Ints]:
+    """The pairs of columns that an objective, a function or an SOS1 constraint ties together."""
     costs = problem.followers.objective
-    costs = costs.where(costs.touching(problem.depending_on(columns.followed)))
-    products = Terms.stack([problem.objective, costs]).fixed(fixed).products
+    costs = costs.where(costs.touching(problem.depending_on(problem.columns.followed)))
+    ties = [Terms.stack([problem.objective, costs]).fixed(fixed)]
     if (functions := problem.functions) is not None:
         # A function joins its column to each of its argument's, as a product of the two would.
         lines = functions.arguments.fixed(fixed)
-        held = [
-            lines.changed(first=j, second=functions.column[lines.row])
-            for j in (lines.first, lines.second)
-        ]
-        products = Terms.stack([products, *held]).products
-    each = np.arange(len(rows))
-    column = np.concatenate([terms.first, terms.second, rows.dual, rows.switch])
-    row = np.concatenate([terms.row, terms.row, each, each])
-    tied = (column != NONE) & ~links[row]
-    one = np.concatenate([column[tied], products.first, problem.pairs[:, 0]])
-    other = np.concatenate([count + row[tied], products.second, problem.pairs[:, 1]])
-    graph = sparse.coo_array((np.ones(len(one)), (one, other)), (count + len(rows),) * 2)
-    found, label = connected_components(graph, directed=False)
+        own = functions.column[lines.row]
+        ties += [lines.changed(first=j, second=own) for j in (lines.first, lines.second)]
+    products, pairs = Terms.stack(ties).products, problem.pairs
+    return np.append(products.first, pairs[:, 0]), np.append(products.second, pairs[:, 1])
+
+
+def parts_without(problem: Problem, links: Bools) -> Parts:
+    """What lacks a leader's choice or a follower joins a part beside it, or the first."""
+    columns, rows = problem.columns, problem.rows
+    count, fixed = len(columns), _fixed(problem)
+    column, row = _incidences(rows, fixed)
+    tied, linking = (column != NONE) & ~links[row], (column != NONE) & links[row]
+    one, other = _coupled_columns(problem, fixed)
+    found, label = components(
+        count + len(rows), np.append(column[tied], one), np.append(count + row[tied], other)
+    )
     chosen = ~columns.followed & ~problem.computed & (columns.lower < columns.upper)
     chosen[rows.dual[rows.dual != NONE]] = False
     proper = np.logical_and(
         *(np.bincount(label[:count][kind], minlength=found) for kind in (chosen, columns.followed))
     )
-    of_label, linking = np.where(proper, np.cumsum(proper) - 1, 0), (column != NONE) & links[row]
+    of_label = np.where(proper, np.cumsum(proper) - 1, 0)
     beside, linked = np.zeros(len(rows), np.int64), label[column[linking]]
     np.maximum.at(beside, row[linking], of_label[linked])
     np.maximum.at(of_label, linked, np.where(proper[linked], 0, beside[row[linking]]))
@@ -141,7 +148,7 @@ def loose_parts(problem: Problem) -> Parts | None:
     return replace(best, of_row=np.where(within == NONE, best.of_row, within))
 
 
-def merged(problem: Problem, parts: Parts) -> Parts:
+def coarsened(problem: Problem, parts: Parts) -> Parts:
     """With each part joined to one that it is linked with, as far as that goes."""
     terms = problem.rows.terms
     links = terms.where((parts.of_row[terms.row] == NONE) & (terms.first != NONE))

@@ -144,7 +144,7 @@ def test_the_hub(study, method, expected):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_narrowing_keeps_the_optimum(seed):
-    """Enough scenarios for the cells to be used, and few enough to give up to enumerate."""
+    """Enough scenarios for the box to be subdivided, and few enough to give up to enumerate."""
     rng = np.random.default_rng(seed)
     count, width, as_chance = 24, 3, seed % 2
     values = rng.lognormal(0, 0.4, (count, width)) * 10.0 ** (seed - 2)

@@ -42,10 +42,11 @@ class KktPao(Reformulation):
         if (reason := why_no_kkt(problem)) is not None:
             return reason
         rows = problem.rows
-        for row in np.intersect1d(rows.terms.products.row, np.flatnonzero(rows.owner != NONE))[:1]:
-            return (
-                f"PAO takes no product of variables in a follower's row, as in '{rows.label(row)}'"
-            )
+        if len(
+            curved := np.intersect1d(rows.terms.products.row, np.flatnonzero(rows.owner != NONE))
+        ):
+            name = rows.label(curved[0])
+            return f"PAO takes no product of variables in a follower's row, as in '{name}'"
         size = int((rows.owner != NONE).sum() + problem.columns.followed.sum())
         if size > _MOST_SIDES:
             return f"the followers have {size:,} rows and variables; the limit is {_MOST_SIDES:,}"

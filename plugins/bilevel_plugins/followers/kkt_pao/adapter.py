@@ -82,15 +82,14 @@ def load_pao() -> Any:
 class PaoMilp:
     """PAO's MILP in sparse form, and where its parts are.
 
-    `leader` and `follower` are the columns of u and v, `prices` those of the rows' multipliers
-    and `reduced` those of the bounds'. `stationarity` has the row of each entry of v.
+    `leader` and `follower` are the columns of u and v, and `prices` those of the rows'
+    multipliers. `stationarity` has the row of each entry of v.
     """
 
     problem: Problem
     leader: Ints
     follower: Ints
     prices: Ints
-    reduced: Ints
     stationarity: Ints
 
 
@@ -155,7 +154,7 @@ def _compiled(model: Any) -> PaoMilp:
     flat.objective = pyo.Objective(expr=0)
     position = {id(row): index for index, row in enumerate(rows)}
     stationarity = np.array([position[id(row)] for row in conditions.stationarity.values()])
-    leader, follower, prices, reduced = np.split(
+    leader, follower, prices, _ = np.split(
         np.arange(len(named)), np.cumsum([len(part) for part in parts[:-1]])
     )
-    return PaoMilp(compile_model(flat), leader, follower, prices, reduced, stationarity)
+    return PaoMilp(compile_model(flat), leader, follower, prices, stationarity)

@@ -19,9 +19,9 @@ from bilevel_core.plugin import (
     sure_successes,
     tolerances,
 )
-from bilevel_plugins.quantile.guaranteeing.ball import BallProblem, Ellipsoid
+from bilevel_plugins.quantile.guaranteeing.robust import Ellipsoid, RobustCounterpart
+from bilevel_plugins.shared.scenarios.benders import why_not_polyhedral
 from bilevel_plugins.shared.scenarios.discrete import evaluates_quickly
-from bilevel_plugins.shared.scenarios.pieces import why_not_polyhedral
 from bilevel_plugins.shared.scenarios.probability import reaches
 
 _RISK = 0.001
@@ -72,9 +72,9 @@ class Guaranteeing(Algorithm):
         sample = _sample(problem, _SAMPLES[evaluates_quickly(problem)][0], "radius", context)
         shape, inner, outer = _geometry(problem, sample)
         halfway = time.monotonic() + context.remaining / 2
-        ball = BallProblem(problem, shape, replace(context, deadline=halfway))
+        robust = RobustCounterpart(problem, shape, replace(context, deadline=halfway))
         tolerance = min(_SEARCH_TOLERANCE, max(context.options.gap / 2, tolerances.ZERO))
-        first = ball.solve(inner or 0.0, tolerance)
+        first = robust.solve(inner or 0.0, tolerance)
         bound = -np.inf if inner is None else first.bound
         if inner is None:
             context.note("guaranteeing has a lower bound only for normal data and alpha >= 0.5")
@@ -88,7 +88,7 @@ class Guaranteeing(Algorithm):
         try:
             for _ in range(_HALVINGS):
                 radius = (low + high) / 2
-                found = ball.solve(radius, _SEARCH_TOLERANCE)
+                found = robust.solve(radius, _SEARCH_TOLERANCE)
                 if stopped := found.stopped:
                     break
                 safe = found.values is None
@@ -153,7 +153,7 @@ def _geometry(problem: Problem, sample: Discrete) -> tuple[Ellipsoid, float | No
 
 
 def _is_normal_loss(problem: Problem) -> bool:
-    """One piece in normal data: its quantile is its worst value on the inner ball."""
+    """A loss that is linear in normal data: its quantile is its worst value on the inner ball."""
     law = problem.uncertainty
     free = law is not None and np.isinf([law.lower, law.upper]).all()
     return bool(free and not problem.columns.recourse.any() and not problem.rows.random.any())

@@ -21,11 +21,11 @@ from bilevel_core.plugin import (
     Terms,
     propagated,
 )
+from bilevel_plugins.quantile.scenario_milp.big_m import FAILS, Region
+from bilevel_plugins.quantile.scenario_milp.builder import ProblemBuilder
 from bilevel_plugins.quantile.scenario_milp.composed import composed
-from bilevel_plugins.quantile.scenario_milp.criteria import Levelled, levelled
-from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.epigraph import Epigraph, epigraph_form
 from bilevel_plugins.quantile.scenario_milp.first_stage_bounds import keep_within, searched_box
-from bilevel_plugins.quantile.scenario_milp.margins import FAILS, Region
 from bilevel_plugins.quantile.scenario_milp.nonlinear import nonlinear_stages
 from bilevel_plugins.quantile.scenario_milp.one_stage import add_strong_event, add_textbook_event
 from bilevel_plugins.quantile.scenario_milp.recourse_cuts import with_recourse_cuts
@@ -67,15 +67,15 @@ class ScenarioMilp(Reformulation):
         if _is_pessimistic(problem) and not is_nonlinear(problem):
             return "it does not solve the pessimistic problem"
         rows = problem.rows
-        for row in np.flatnonzero((rows.owner != NONE) & (rows.chance != NONE))[:1]:
-            return f"the chance constraint '{rows.label(row)}' is a follower's"
+        if len(theirs := np.flatnonzero((rows.owner != NONE) & (rows.chance != NONE))):
+            return f"the chance constraint '{rows.label(theirs[0])}' is a follower's"
         # In a scenario that is given up, a recourse binary rests at 0 and lifts its own row.
         resting = np.append(problem.columns.recourse & (problem.columns.lower <= 0), True)
         doubly = (rows.switch != NONE) & ((rows.chance != NONE) | ~resting[rows.switch])
-        for row in np.flatnonzero(doubly & rows.random)[:1]:
+        if len(stuck := np.flatnonzero(doubly & rows.random)):
             return (
-                f"the random '{rows.label(row)}' is an indicator constraint, which a scenario "
-                "cannot lift; give its variables finite bounds"
+                f"the random '{rows.label(stuck[0])}' is an indicator constraint, which a "
+                "scenario cannot lift; give its variables finite bounds"
             )
         return None
 
@@ -90,14 +90,14 @@ class ScenarioMilp(Reformulation):
             problem = _evenly_weighted_if_certain(problem)
         count = len(scenarios_of(problem))
         require_room_to_prune(problem, count)
-        form = levelled(problem)
+        form = epigraph_form(problem)
         hurried = replace(
             context, deadline=context.aside(_SHARE_OF_TIME * context.remaining).deadline
         )
         if nonlinear := is_nonlinear(stated):
             later = [term.loss for term in sums.later] if sums else []
             copies = nonlinear_stages(form, stated.objective, later, context)
-            written = _Written(copies.draft.problem, copies.column[0], copies.box, copies)
+            written = _Written(copies.builder.problem, copies.column[0], copies.box, copies)
         else:
             # A start would know nothing of the terms that are added later.
             written = _bounded(problem, form, self.strong, hurried, search=sums is None)
@@ -169,7 +169,7 @@ def _evenly_weighted_if_certain(problem: Problem) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class _Written:
-    """Column j of the levelled problem stands at `place[j]`, and lies within `box`."""
+    """Column j of the epigraph form stands at `place[j]`, and lies within `box`."""
 
     milp: Problem
     place: Ints
@@ -178,7 +178,7 @@ class _Written:
 
 
 def _bounded(
-    problem: Problem, form: Levelled, strong: bool, context: Context, search: bool
+    problem: Problem, form: Epigraph, strong: bool, context: Context, search: bool
 ) -> _Written:
     """Bounds are searched for by linear programs only if some row has no M without them."""
     box = propagated(form.rest.columns, form.rest.rows.take(~form.rest.rows.random))
@@ -194,35 +194,35 @@ def _bounded(
 
 
 def _written(
-    form: Levelled,
+    form: Epigraph,
     box: Columns,
     strong: bool,
     thorough: bool,
     context: Context,
     search: bool,
 ) -> _Written:
-    stages, draft, place = None, Draft(form.rest), np.arange(len(box))
+    stages, builder, place = None, ProblemBuilder(form.rest), np.arange(len(box))
     if form.staged:
         stages = written_stages(form.rest, box, form.level, strong, thorough, context)
-        draft, place, box = stages.draft, stages.column[0], stages.box
+        builder, place, box = stages.builder, stages.column[0], stages.box
     certain = form.rest.rows.take(~form.rest.rows.random)
     region = with_floor(Region(box, certain), form.events, strong)
     if not strong:
-        keep_within(draft, place, region.box)
+        keep_within(builder, place, region.box)
         for event in form.events:
-            add_textbook_event(draft, event, region, place, context)
-        return _Written(draft.problem, place, region.box, stages)
+            add_textbook_event(builder, event, region, place, context)
+        return _Written(builder.problem, place, region.box, stages)
 
     rest = form.rest if search and not form.staged else None
     found = strengthened(rest, region, form.events, context.aside())
-    keep_within(draft, place, found.region.box)
+    keep_within(builder, place, found.region.box)
     # Rows that the box implies are left out, so it must be one that the MILP enforces.
-    enforced = Region(draft.problem.columns.take(place), certain)
+    enforced = Region(builder.problem.columns.take(place), certain)
     switches = [
-        add_strong_event(draft, event, enforced, margins, place, context)
-        for event, margins in zip(form.events, found.margins, strict=True)
+        add_strong_event(builder, event, enforced, big_ms, place, context)
+        for event, big_ms in zip(form.events, found.big_ms, strict=True)
     ]
-    milp = draft.problem
+    milp = builder.problem
     if found.start is not None:
         known = np.full(len(milp.columns), np.nan)
         known[place] = np.where(box.integer, np.round(found.start), np.nan)
@@ -258,7 +258,7 @@ def _indicators(milp: Problem, original: Problem) -> bool:
     return bool((milp.rows.switch != NONE).sum() > (original.rows.switch != NONE).sum())
 
 
-def _what_to_bound(written: _Written, form: Levelled, count: int) -> str:
+def _what_to_bound(written: _Written, form: Epigraph, count: int) -> str:
     rows, box = written.milp.rows, written.box
     name = rows.names[np.flatnonzero(rows.switch != NONE)[-1]]
     terms = form.problem.rows.terms.take(form.problem.rows.names == name)

@@ -11,28 +11,35 @@ from bilevel_core.plugin import (
     Terms,
     tolerances,
 )
-from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.builder import ProblemBuilder
 
 _BASE = 1000
 _FINEST = 10**12
 
 
 def add_switches(
-    draft: Draft, name: str, forced: Bools, optional: Bools, probabilities: Floats, level: float
+    builder: ProblemBuilder,
+    name: str,
+    forced: Bools,
+    optional: Bools,
+    probabilities: Floats,
+    level: float,
 ) -> Ints:
     """Adds a binary per optional scenario, and  Σ p_k δ_k >= level.  NONE for the others."""
     switch = np.full(len(probabilities), NONE)
     labels = [f"{name}[{k + 1}]" for k in np.flatnonzero(optional)]
-    switch[optional] = draft.add_columns(labels, 0, 1, integer=True)
+    switch[optional] = builder.add_columns(labels, 0, 1, integer=True)
     spare = probabilities[forced | optional].sum() - tolerances.least_mass(level)
     if spare < 0:
-        draft.add_contradiction(name)
+        builder.add_contradiction(name)
     elif spare < probabilities[optional].sum():
-        _add_budget(draft, name, switch[optional], probabilities[optional], spare)
+        _add_budget(builder, name, switch[optional], probabilities[optional], spare)
     return switch
 
 
-def _add_budget(draft: Draft, name: str, switch: Ints, weights: Floats, spare: float) -> None:
+def _add_budget(
+    builder: ProblemBuilder, name: str, switch: Ints, weights: Floats, spare: float
+) -> None:
     """Σ w_k (1 - δ_k) <= spare, in whole numbers so small that no tolerance spans one.
 
     Long weights are added up digit by digit, with an integer carry from each row to the next.
@@ -44,15 +51,15 @@ def _add_budget(draft: Draft, name: str, switch: Ints, weights: Floats, spare: f
         # Implied by the digits, but this is the row that a solver derives its cuts from.
         share = weights / weights.max()
         least = share.sum() - spare / weights.max() - tolerances.CLEARLY_VIOLATED
-        draft.add_rows(Rows.of(label, Terms.of(1, 0, share, switch), least))
+        builder.add_rows(Rows.of(label, Terms.of(1, 0, share, switch), least))
     while whole.max() > _BASE:
         (whole, digits), (budget, allowed) = np.divmod(whole, _BASE), divmod(budget, _BASE)
-        carry = draft.add_columns([f"carry[{name}]"], 0, len(switch) + 1, integer=True)
+        carry = builder.add_columns([f"carry[{name}]"], 0, len(switch) + 1, integer=True)
         used = carried - Terms.of(1, 0, digits, switch) - Terms.of(1, 0, _BASE, carry)
-        draft.add_rows(Rows.of(label, used, upper=allowed - digits.sum()))
+        builder.add_rows(Rows.of(label, used, upper=allowed - digits.sum()))
         carried = Terms.of(1, 0, 1.0, carry)
     used = carried - Terms.of(1, 0, whole, switch)
-    draft.add_rows(Rows.of(label, used, upper=budget - whole.sum()))
+    builder.add_rows(Rows.of(label, used, upper=budget - whole.sum()))
 
 
 def _whole_numbers(weights: Floats) -> tuple[Ints, float]:

@@ -21,7 +21,7 @@ from bilevel_core.plugin import (
     propagated,
     quantile,
 )
-from bilevel_plugins.quantile.scenario_milp.events import averaged, realised, with_one
+from bilevel_plugins.quantile.scenario_milp.events import averaged, realised, typical_size, with_one
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 
 
@@ -61,7 +61,7 @@ class Composed:
                 )
             else:
                 losses = losses.renumbered(place)
-            unit, first = _unit(term.loss, factors, weights), len(milp.columns)
+            unit, first = typical_size(term.loss, factors, weights)[0], len(milp.columns)
             tail = term.alpha is not None
             names = [f"excess[{term.name}]"] * len(each) + [f"quantile[{term.name}]"] * tail
             lower = np.append(np.full(len(each), 0.0 if tail else -np.inf), [-np.inf] * tail)
@@ -135,17 +135,16 @@ def _terms_of(problem: Problem) -> list[_Term]:
     return terms
 
 
-def _unit(loss: Terms, factors: Floats, weights: Floats) -> float:
-    """A column that is measured in the loss's own coefficients keeps its rows well scaled."""
-    return float(averaged(loss.changed(value=np.abs(loss.value)), abs(factors), weights).scale[0])
-
-
 def _with_quantile(
     problem: Problem, term: _Term, in_doubt: bool, factors: Floats, weights: Floats
 ) -> tuple[Problem, Terms]:
     """Also returns the quantile. A scenario whose plan is `in_doubt` counts only if it has one."""
     columns, rows, alpha = problem.columns, problem.rows, term.alpha or 1.0
-    count, each, unit = len(columns), np.arange(len(weights)), _unit(term.loss, factors, weights)
+    count, each, unit = (
+        len(columns),
+        np.arange(len(weights)),
+        typical_size(term.loss, factors, weights)[0],
+    )
     plain = (np.bincount(rows.terms.row, rows.terms.factor != NONE, len(rows)) == 0) & (
         rows.chance == NONE
     )

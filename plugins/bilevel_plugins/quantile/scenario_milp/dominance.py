@@ -7,7 +7,6 @@ import numpy as np
 from bilevel_core.plugin import NONE, Bools, Discrete, Ints, Problem, Terms, propagated, tolerances
 
 _MOST_COMPARISONS = 2e8
-_MOST_ORDERED = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +19,10 @@ class Pruned:
     kept: Bools
     forced: Bools
     stand_in: Ints
-    easier: Bools | None = None
 
     @staticmethod
     def nothing(forced: Bools) -> "Pruned":
         return Pruned(np.ones(len(forced), bool), forced, np.arange(len(forced)))
-
-    def precedences(self) -> tuple[Ints, Ints]:
-        """Pairs of optional scenarios, an easier and a harder, with none between them."""
-        optional = np.flatnonzero(self.kept & ~self.forced)
-        if self.easier is None or len(optional) > _MOST_ORDERED:
-            return optional[:0], optional[:0]
-        easier = self.easier[np.ix_(optional, optional)].astype(np.float32)
-        one, other = np.nonzero((easier > 0) & (easier @ easier == 0))
-        return optional[one], optional[other]
 
 
 def pruned(problem: Problem, scenarios: Discrete, alpha: float) -> Pruned:
@@ -54,17 +43,15 @@ def pruned(problem: Problem, scenarios: Discrete, alpha: float) -> Pruned:
     stand_in = np.where(needless, NONE, np.arange(count))
     if implied.any():
         stand_in[implied] = np.flatnonzero(hardest)[easier[np.ix_(implied, hardest)].argmax(axis=1)]
-    return Pruned(~implied & ~needless, forced, stand_in, easier)
+    return Pruned(~implied & ~needless, forced, stand_in)
 
 
 def _easier(problem: Problem, scenarios: Discrete) -> Bools | None:
     """[k, j] is true if every plan that meets j's rows meets k's. Ties go by index."""
     if problem.followers.recourse.any() or (problem.rows.chance != NONE).any():
         return None
-    count, columns = (
-        len(scenarios),
-        propagated(problem.columns, problem.rows.take(~problem.rows.random)),
-    )
+    count = len(scenarios)
+    columns = propagated(problem.columns, problem.rows.take(~problem.rows.random))
     demands = problem.rows.excesses()[0]
     random = demands.where(demands.factor != NONE)
     if count**2 * (1 + len(random)) > _MOST_COMPARISONS:

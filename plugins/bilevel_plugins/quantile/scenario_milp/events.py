@@ -27,13 +27,18 @@ def averaged(terms: Terms, factors: Floats, probabilities: Floats) -> Terms:
     return terms.changed(value=terms.value * mean[terms.factor], factor=NONE).merged()
 
 
+def typical_size(terms: Terms, factors: Floats, probabilities: Floats) -> Floats:
+    """Of each expression's coefficients. A column in this unit keeps its rows well scaled."""
+    return averaged(terms.changed(value=np.abs(terms.value)), np.abs(factors), probabilities).scale
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     """All `sides` are <= 0 together in scenarios of probability `level` or more.
 
     `factors` has a row per scenario and ends with a column of ones. The sides are scaled, so
     their values can be compared with each other and with a tolerance. In the quantile's own
-    event, the side `levelled` is the loss less the quantile, which is the problem's last column.
+    event, the side `loss_side` is the loss less the quantile, which is the problem's last column.
     """
 
     name: str
@@ -42,14 +47,14 @@ class Event:
     names: list[str]
     factors: Floats
     probabilities: Floats
-    levelled: int = NONE
+    loss_side: int = NONE
 
     @staticmethod
     def of(name: str, level: float, rows: Rows, factors: Floats, probabilities: Floats) -> "Event":
         sides, origin = rows.excesses()
-        typical = averaged(sides.changed(value=np.abs(sides.value)), np.abs(factors), probabilities)
+        size = typical_size(sides, factors, probabilities)
         names = [str(label) for label in rows.names[origin]]
-        return Event(name, level, sides.scaled(1 / typical.scale), names, factors, probabilities)
+        return Event(name, level, sides.scaled(1 / size), names, factors, probabilities)
 
     @cached_property
     def varying(self) -> Bools:

@@ -20,7 +20,7 @@ from bilevel_core.plugin import (
     propagated,
     tolerances,
 )
-from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.builder import ProblemBuilder
 from bilevel_plugins.shared.bounds import BoundingLps, is_linear, linear_program
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
 from bilevel_plugins.shared.scenarios.probability import ceilings, quantiles
@@ -47,15 +47,17 @@ def within(box: Columns, lower: Floats, upper: Floats) -> Columns:
     return box.changed(lower=lower, upper=upper)
 
 
-def keep_within(draft: Draft, place: Ints, box: Columns, among: Bools | bool = True) -> None:
+def keep_within(
+    builder: ProblemBuilder, place: Ints, box: Columns, among: Bools | bool = True
+) -> None:
     """Bounds the leader's first stage. A bound on a follower's column would change its problem."""
-    columns, own = draft.problem.columns, ~box.recourse & ~box.followed & among
+    columns, own = builder.problem.columns, ~box.recourse & ~box.followed & among
     lower, upper = columns.lower.copy(), columns.upper.copy()
     # A derived bound that was almost binding would put its round-off into the answer.
     for side, derived, sign in ((lower, box.lower, -1), (upper, box.upper, 1)):
         loose = derived + sign * np.where(box.integer, 0, _CLEARANCE * (1 + np.abs(derived)))
         side[place[own]] = sign * np.minimum(sign * side[place[own]], sign * loose[own])
-    draft.problem = draft.problem.changed(columns=columns.changed(lower=lower, upper=upper))
+    builder.problem = builder.problem.changed(columns=columns.changed(lower=lower, upper=upper))
 
 
 def _tightened(box: Columns, program: Program, wanted: Bools, context: Context) -> Columns:

@@ -3,51 +3,56 @@
 import numpy as np
 
 from bilevel_core.plugin import NONE, Bools, Context, Floats, Ints, Rows, Terms
+from bilevel_plugins.quantile.scenario_milp.big_m import HOLDS, BigMs, Region
 from bilevel_plugins.quantile.scenario_milp.budget import add_switches
-from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.builder import ProblemBuilder
 from bilevel_plugins.quantile.scenario_milp.events import Event
-from bilevel_plugins.quantile.scenario_milp.margins import HOLDS, Margins, Region
 from bilevel_plugins.quantile.scenario_milp.size import require_room
 from bilevel_plugins.quantile.scenario_milp.switching import big_m_rows
 from bilevel_plugins.shared.scenarios.probability import quantiles, reaches
 
 
 def add_textbook_event(
-    draft: Draft, event: Event, region: Region, place: Ints, context: Context
+    builder: ProblemBuilder, event: Event, region: Region, place: Ints, context: Context
 ) -> Ints:
     """A binary per scenario and a big-M row per side. Column j stands at `place[j]`."""
     most = region.ranges(event)[1]
     everywhere = np.ones(len(most), bool)
     switch = add_switches(
-        draft, event.name, ~everywhere, everywhere, event.probabilities, event.level
+        builder, event.name, ~everywhere, everywhere, event.probabilities, event.level
     )
-    _add_sides(draft, event, np.ones(most.shape, bool), most, switch, place, context)
+    _add_sides(builder, event, np.ones(most.shape, bool), most, switch, place, context)
     return switch
 
 
 def add_strong_event(
-    draft: Draft, event: Event, region: Region, margins: Margins, place: Ints, context: Context
+    builder: ProblemBuilder,
+    event: Event,
+    region: Region,
+    big_ms: BigMs,
+    place: Ints,
+    context: Context,
 ) -> Ints:
-    """Binaries for the undecided scenarios only. The draft must keep to the region."""
-    weights, most = event.probabilities, margins.most
-    spare = weights[margins.possible].sum() - event.level
-    optional = margins.undecided & reaches(spare - weights, 0.0)
-    forced = margins.possible & ~optional
+    """Binaries for the undecided scenarios only. The MILP must keep to the region."""
+    weights, most = event.probabilities, big_ms.most
+    spare = weights[big_ms.possible].sum() - event.level
+    optional = big_ms.undecided & reaches(spare - weights, 0.0)
+    forced = big_ms.possible & ~optional
     if reaches(weights[forced].sum(), event.level):
         optional = np.zeros_like(optional)
-    switch = add_switches(draft, event.name, forced, optional, weights, event.level)
+    switch = add_switches(builder, event.name, forced, optional, weights, event.level)
     kept = forced | optional
     if not reaches(weights[kept].sum(), event.level):
         return switch
     needed = kept[:, None] & event.varying & (region.ranges(event)[1] > 0)
     most = np.where(optional[:, None] & (most > HOLDS), most, 0.0)
-    _add_sides(draft, event, needed, most, switch, place, context)
-    add_mixing(draft, event, forced, optional, switch, place)
+    _add_sides(builder, event, needed, most, switch, place, context)
+    add_mixing(builder, event, forced, optional, switch, place)
     return switch
 
 
 def _add_sides(
-    draft: Draft,
+    builder: ProblemBuilder,
     event: Event,
     needed: Bools,
     most: Floats,
@@ -60,11 +65,11 @@ def _add_sides(
     scenario, side = np.nonzero(needed)
     terms = event.realised(scenario, side).renumbered(place)
     rows = Rows.of(np.array(event.names, object)[side], terms, upper=0.0).changed(scenario=scenario)
-    draft.add_rows(big_m_rows(rows, switch[scenario], most[needed], context))
+    builder.add_rows(big_m_rows(rows, switch[scenario], most[needed], context))
 
 
 def add_mixing(
-    draft: Draft, event: Event, forced: Bools, optional: Bools, switch: Ints, place: Ints
+    builder: ProblemBuilder, event: Event, forced: Bools, optional: Bools, switch: Ints, place: Ints
 ) -> None:
     """The mixing inequalities of each side  g(x) + b_k <= 0,  in extended form.
 
@@ -85,10 +90,10 @@ def add_mixing(
     height, last = constants[side, scenario], np.diff(side, append=NONE) != 0
     step = height - np.where(last, always[side], np.roll(height, -1))
     names = np.array(event.names, object)[steady]
-    reached = draft.add_columns([f"reaches[{name}]" for name in names[side]], 0, 1)
+    reached = builder.add_columns([f"reaches[{name}]" for name in names[side]], 0, 1)
     bodies = event.bodies.take(steady).renumbered(place)
     inner = np.flatnonzero(~last)
-    draft.add_rows(
+    builder.add_rows(
         Rows.of(names, bodies + Terms.of(len(steady), side, step, reached), upper=-always)
         + Rows.of(names[side], Terms.each(reached) - Terms.each(switch[scenario]), 0.0)
         + Rows.of("mixing", Terms.each(reached[inner + 1]) - Terms.each(reached[inner]), 0.0)

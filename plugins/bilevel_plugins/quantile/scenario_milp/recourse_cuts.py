@@ -6,15 +6,15 @@ import numpy as np
 
 from bilevel_core import NotApplicable
 from bilevel_core.plugin import NONE, Context, Floats, Ints, Problem, Rows, Terms
-from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.builder import ProblemBuilder
 from bilevel_plugins.quantile.scenario_milp.events import Event, with_one
 from bilevel_plugins.quantile.scenario_milp.one_stage import add_mixing
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages
+from bilevel_plugins.shared.scenarios.benders import BendersCut, SecondStage, why_not_polyhedral
 from bilevel_plugins.shared.scenarios.discrete import scenarios_of
-from bilevel_plugins.shared.scenarios.pieces import Piece, SecondStage, why_not_polyhedral
 
 _ROUNDS = 4
-_PIECES_PER_ROUND = 10
+_CUTS_PER_ROUND = 10
 _SCENARIOS_PER_ROUND = 200
 
 
@@ -34,39 +34,41 @@ def with_recourse_cuts(
         return milp
     scenarios, place = scenarios_of(problem), stages.column[0, : len(columns)]
     factors = problem.factors(scenarios.values)
-    stage, draft = SecondStage(relaxed, factors.shape[1], context), Draft(milp)
+    stage, builder = SecondStage(relaxed, factors.shape[1], context), ProblemBuilder(milp)
     known: set[bytes] = set()
     for _ in range(_ROUNDS):
-        point = context.solve(draft.problem.program().relaxed()).values
+        point = context.solve(builder.problem.program().relaxed()).values
         if point is None:
             break
-        pieces = _commonest(stage, point[place], factors[optional][:_SCENARIOS_PER_ROUND], known)
-        if not pieces:
+        cuts = _commonest(stage, point[place], factors[optional][:_SCENARIOS_PER_ROUND], known)
+        if not cuts:
             break
-        sides = Terms.stack([_side(piece, place, milp.objective) for piece in pieces])
+        sides = Terms.stack([_side(cut, place, milp.objective) for cut in cuts])
         rows, level = Rows.of("recourse cut", sides, upper=0.0), problem.criterion.alpha
         event = Event.of("covered", level, rows, with_one(factors), scenarios.probabilities)
         everywhere = np.arange(len(milp.columns))
-        add_mixing(draft, event, stages.chosen.forced, optional, stages.planned, everywhere)
-    return draft.problem
+        add_mixing(builder, event, stages.chosen.forced, optional, stages.planned, everywhere)
+    return builder.problem
 
 
-def _commonest(stage: SecondStage, point: Floats, data: Floats, known: set[bytes]) -> list[Piece]:
+def _commonest(
+    stage: SecondStage, point: Floats, data: Floats, known: set[bytes]
+) -> list[BendersCut]:
     try:
-        tight = [piece for factors in data if (piece := stage.piece(point, factors)) is not None]
+        tight = [cut for factors in data if (cut := stage.cut(point, factors)) is not None]
     except NotApplicable:
         return []
-    new = {piece.key: piece for piece in tight if piece.key not in known}
-    counts = Counter(piece.key for piece in tight if piece.key in new)
-    chosen = [key for key, _ in counts.most_common(_PIECES_PER_ROUND)]
+    new = {cut.key: cut for cut in tight if cut.key not in known}
+    counts = Counter(cut.key for cut in tight if cut.key in new)
+    chosen = [key for key, _ in counts.most_common(_CUTS_PER_ROUND)]
     known.update(chosen)
     return [new[key] for key in chosen]
 
 
-def _side(piece: Piece, place: Ints, objective: Terms) -> Terms:
-    column, factor = np.nonzero(piece.matrix)
-    factors = np.append(np.arange(piece.matrix.shape[1] - 1), NONE)
+def _side(cut: BendersCut, place: Ints, objective: Terms) -> Terms:
+    column, factor = np.nonzero(cut.matrix)
+    factors = np.append(np.arange(cut.matrix.shape[1] - 1), NONE)
     side = Terms.of(
-        1, 0, piece.matrix[column, factor], np.append(place, NONE)[column], factor=factors[factor]
+        1, 0, cut.matrix[column, factor], np.append(place, NONE)[column], factor=factors[factor]
     )
-    return side - objective if piece.bounds_loss else side
+    return side - objective if cut.is_optimality else side

@@ -15,7 +15,7 @@ from bilevel_core.plugin import (
     is_convex,
     tolerances,
 )
-from bilevel_plugins.quantile.scenario_milp.draft import Draft
+from bilevel_plugins.quantile.scenario_milp.builder import ProblemBuilder
 from bilevel_plugins.shared.envelopes import envelope
 
 _LARGEST = 1e7
@@ -42,7 +42,12 @@ def big_m_rows(rows: Rows, switch: Ints, most: Floats, context: Context) -> Rows
 
 
 def add_switched(
-    draft: Draft, rows: Rows, switch: Ints, lower: Floats, upper: Floats, context: Context
+    builder: ProblemBuilder,
+    rows: Rows,
+    switch: Ints,
+    lower: Floats,
+    upper: Floats,
+    context: Context,
 ) -> None:
     """Adds rows that must hold where their `switch` is 1, and that hold on the box where it is 0.
 
@@ -56,21 +61,30 @@ def add_switched(
     most = np.maximum(above, below)
     awkward = (rows.dual != NONE) | (most >= _LARGEST * rows.terms.scale)
     slackened = (most > 0) & (rows.owner != NONE) & awkward
-    draft.add_rows(rows.take(most == 0))
+    builder.add_rows(rows.take(most == 0))
     if slackened.any():
         own = rows.take(slackened)
         below, above = below[slackened], above[slackened]
-        slack = draft.add_columns([f"slack[{name}]" for name in own.names], -below, above)
-        draft.add_rows(own.with_terms(own.terms - Terms.each(slack)))
+        slack = builder.add_columns([f"slack[{name}]" for name in own.names], -below, above)
+        builder.add_rows(own.with_terms(own.terms - Terms.each(slack)))
         closed = Rows.of(own.names, Terms.each(slack), 0.0, 0.0).changed(scenario=own.scenario)
-        sides = np.zeros((2, len(draft.problem.columns)))
+        sides = np.zeros((2, len(builder.problem.columns)))
         sides[:, slack] = -below, above
-        add_switched(draft, closed, switch[slackened], sides[0], sides[1], context)
+        add_switched(builder, closed, switch[slackened], sides[0], sides[1], context)
     split = (most > 0) & ~slackened
     excess, origin = rows.take(split).excesses()
     new = rows.take(split).take(origin).changed(lower=-np.inf, upper=0.0).with_terms(excess)
     most = excess.ranges(lower, upper)[1]
-    draft.add_rows(big_m_rows(new, switch[split][origin], most, context))
+    builder.add_rows(big_m_rows(new, switch[split][origin], most, context))
+
+
+def require_prices_at_rest(problem: Problem, switch: Ints, rest: Floats) -> None:
+    """The shadow prices of a follower that is switched off are 0. `switch` is by follower."""
+    rows = problem.rows
+    prices = rows.dual[np.append(switch != NONE, False)[rows.owner] & (rows.dual != NONE)]
+    if len(nonzero := prices[rest[prices] != 0]):
+        name = problem.columns.label(nonzero[0])
+        raise NotApplicable(f"the bounds of the shadow price '{name}' exclude 0")
 
 
 def indifferent_when_off(problem: Problem, switch: Ints, rest: Floats, box: Columns) -> Problem:
@@ -84,17 +98,17 @@ def indifferent_when_off(problem: Problem, switch: Ints, rest: Floats, box: Colu
     curved, own = followers.objective.products, np.append(optional, False)
     if not is_convex(curved.where(own[curved.first] & own[curved.second])):
         raise NotApplicable("a follower with a nonconvex objective cannot be switched off")
-    priced = problem.rows.dual[np.append(switch != NONE, False)[problem.rows.owner]]
-    for column in priced[np.append(rest, 0.0)[priced] != 0][:1]:
-        raise NotApplicable(f"the bounds of the shadow price '{columns.label(column)}' exclude 0")
+    require_prices_at_rest(problem, switch, rest)
     slope, by = followers.objective.gradient(optional)
     slope = slope.changed(count=len(columns), row=by).fixed(rest).merged()
     owner, moving = columns.owner[slope.row], slope.first != NONE
     pairs, which = np.unique(
         np.stack([slope.first, switch[owner]])[:, moving], axis=1, return_inverse=True
     )
-    for column in pairs[0][~np.isfinite(box.upper - box.lower)[pairs[0]]][:1]:
-        raise NotApplicable(f"'{columns.label(column)}' is a follower's price and needs bounds")
+    if len(unbounded := pairs[0][~np.isfinite(box.upper - box.lower)[pairs[0]]]):
+        raise NotApplicable(
+            f"'{columns.label(unbounded[0])}' is a follower's price and needs bounds"
+        )
     names = [f"{columns.names[price]}*{columns.names[on]}" for price, on in pairs.T]
     product = len(columns) + np.arange(len(names))
     added = Columns.of(

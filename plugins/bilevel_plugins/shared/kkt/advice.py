@@ -47,10 +47,10 @@ def why_no_duality_milp(kkt: Kkt) -> str | None:
     width[~labels.integer & (width > 0)] = np.inf
     swap = width[products.second] < width[products.first]
     whole = np.where(swap, products.second, products.first)
-    for column in products.second[width[whole] > 1][:1]:
-        return f"'{labels.label(column)}' is in a product and is not binary"
+    if len(general := products.second[width[whole] > 1]):
+        return f"'{labels.label(general[0])}' is in a product and is not binary"
     box = derived_box(kkt)[0]
     other = np.where(swap, products.first, products.second)[width[whole] > 0]
-    for column in other[np.maximum(box.upper, -box.lower)[other] > tolerances.SAFE_BIG_M][:1]:
-        return f"no moderate bound is proven for '{labels.label(column)}'"
+    if len(large := other[np.maximum(box.upper, -box.lower)[other] > tolerances.SAFE_BIG_M]):
+        return f"no moderate bound is proven for '{labels.label(large[0])}'"
     return None

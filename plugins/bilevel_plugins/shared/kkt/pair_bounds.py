@@ -19,7 +19,7 @@ from bilevel_plugins.shared.bounds import BoundingLps, implied_box, linear_progr
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.kkt.vertex_bounds import vertex_bounds
 
-_WORTH_TIGHTENING = 1e4
+_TIGHTENED_ABOVE = 1e4
 _GUESS = 1e4
 _MOST_LP_WORK = 20_000_000
 """The number of bounding LPs times their nonzeros."""
@@ -59,7 +59,7 @@ def pair_bounds(kkt: Kkt, context: Context) -> PairBounds:
     box, cuts = derived_box(kkt)
     measured = Terms.stack([-kkt.sides, Terms.each(kkt.multiplier)])
     bounds = measured.ranges(box.lower, box.upper)[1]
-    loose = np.tile(pair, 2) & (bounds > _WORTH_TIGHTENING)
+    loose = np.tile(pair, 2) & (bounds > _TIGHTENED_ABOVE)
     loose[measured.products.row] = False
     if loose.any():
         maxima = _maxima(measured.take(loose), box, rows + cuts, context)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bilevel_core.plugin import (
     NONE,
+    Bools,
     Columns,
     Context,
     Floats,
@@ -16,10 +17,10 @@ from bilevel_core.plugin import (
     checked,
     tolerances,
 )
-from bilevel_plugins.shared.kkt.system import kkt_system, why_no_kkt
+from bilevel_plugins.shared.kkt.system import Kkt, kkt_system, why_no_kkt
 from bilevel_plugins.shared.search.incumbent import cutoff_of
 
-_MARGINS = tolerances.EPSILON * np.array([1.0, 100.0])
+_PREFERENCES = tolerances.EPSILON * np.array([1.0, 100.0])
 """The least preferences that are tried, relative to a follower's typical cost."""
 _COST_OF_MOVING, _MOST_SECONDS = 1e-4, 1.0
 UNATTAINED = (
@@ -71,43 +72,49 @@ def _first_stage(problem: Problem) -> Problem:
 
 
 def _moves(problem: Problem, point: Floats, context: Context) -> list[Floats]:
+    """For each least preference ε, the optimum over the KKT points with this reply of
+
+    max Σ_active min(λ_i, ε) - Σ_prices w_j |x_j - point_j|.
+    """
     if np.isnan(point := problem.filled(point)).any():
         return []
     kkt, columns = kkt_system(problem), problem.columns
-    paid = np.isin(np.arange(len(columns)), kkt.gradient.first)
-    moving = np.flatnonzero(paid & ~columns.followed)
-    slack, size = -kkt.sides.at(point), 1 + kkt.sides.magnitude(point)
-    meets = ~kkt.equality & (slack <= tolerances.TIE * size)
-    known = np.append(
-        np.where(columns.followed | (columns.integer & ~paid), point, np.nan),
-        np.where(meets | kkt.equality, np.nan, 0.0),
-    )
-    relaxed = kkt.relaxation.fixing(known)
-    tight = Rows.of("tight", kkt.sides.take(meets), lower=-slack[meets])
-    rows = relaxed.rows + tight
-    rows = rows.with_terms(rows.terms.fixed(known))
-    if len(rows.terms.products) or not len(moving):
+    in_costs = np.isin(np.arange(len(columns)), kkt.gradient.first)
+    prices = np.flatnonzero(in_costs & ~columns.followed)
+    held, active = _with_reply_held(kkt, point, columns.followed | (columns.integer & ~in_costs))
+    if len(held.rows.terms.products) or not len(prices):
         return []
-    rows = rows.take(rows.terms.holds(np.isnan(known)))
-    preference = len(known) + np.arange(meets.sum())
-    distance = len(known) + len(preference) + np.arange(len(moving))
-    step = Terms.each(moving) - Terms.constants(point[moving])
-    limits = [Terms.each(preference) - Terms.each(kkt.multiplier[meets])]
+
+    preference = len(held.columns) + np.arange(active.sum())
+    distance = len(held.columns) + len(preference) + np.arange(len(prices))
+    step = Terms.each(prices) - Terms.constants(point[prices])
+    limits = [Terms.each(preference) - Terms.each(kkt.multiplier[active])]
     limits += [step.scaled(sign) - Terms.each(distance) for sign in (1, -1)]
-    pull = kkt.gradient.matrix(len(columns))[:, moving]
-    weight = _COST_OF_MOVING * abs(pull).max(axis=0).toarray()
-    whole = bool(columns.integer[moving].any())
-    aim = Terms.of(1, 0, -1.0, preference) + Terms.of(1, 0, weight * 10**whole, distance)
-    rows += Rows.of("strict", Terms.stack(limits), upper=0.0)
+    rows = held.rows + Rows.of("strict", Terms.stack(limits), upper=0.0)
+    influence = abs(kkt.gradient.matrix(len(columns))[:, prices]).max(axis=0).toarray()
+    whole = bool(columns.integer[prices].any())
+    weight = _COST_OF_MOVING * influence * 10**whole
+    aim = Terms.of(1, 0, -1.0, preference) + Terms.of(1, 0, weight, distance)
+
     careful, found = replace(context, strict=True, deadline=np.inf).aside(), []
     # A whole price moves by a step or not at all.
-    for margin in [abs(pull).max() / 2] if whole else _MARGINS:
-        added = Columns.of(["preference"] * len(preference), 0.0, margin)
-        added += Columns.of(["distance"] * len(moving), 0.0)
-        moved = relaxed.changed(
-            columns=relaxed.columns + added, rows=rows, objective=aim.scaled(1 / margin)
+    for epsilon in [influence.max() / 2] if whole else _PREFERENCES:
+        added = Columns.of(["preference"] * len(preference), 0.0, epsilon)
+        added += Columns.of(["distance"] * len(prices), 0.0)
+        moved = held.changed(
+            columns=held.columns + added, rows=rows, objective=aim.scaled(1 / epsilon)
         )
-        program = moved.program()
-        if (values := careful.aside(_MOST_SECONDS).solve(program).values) is not None:
+        if (values := careful.aside(_MOST_SECONDS).solve(moved.program()).values) is not None:
             found.append(values[: len(columns)])
     return found
+
+
+def _with_reply_held(kkt: Kkt, point: Floats, fixed: Bools) -> tuple[Problem, Bools]:
+    """The KKT points with the `fixed` columns and the active sides of `point`, and those sides."""
+    slack = -kkt.sides.at(point)
+    active = ~kkt.equality & (slack <= tolerances.TIE * (1 + kkt.sides.magnitude(point)))
+    known = np.append(np.where(fixed, point, np.nan), np.where(active | kkt.equality, np.nan, 0.0))
+    held = kkt.relaxation.fixing(known)
+    rows = held.rows + Rows.of("tight", kkt.sides.take(active), lower=-slack[active])
+    rows = rows.with_terms(rows.terms.fixed(known))
+    return held.changed(rows=rows.take(rows.terms.holds(np.isnan(known)))), active

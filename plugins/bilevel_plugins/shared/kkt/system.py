@@ -1,6 +1,6 @@
 """The optimality conditions of convex followers, which every KKT method starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -101,18 +101,18 @@ def why_no_kkt(problem: Problem) -> str | None:
     columns, rows, followers = problem.columns, problem.rows, problem.followers
     if not len(followers):
         return "the problem has no follower"
-    for column in np.flatnonzero(columns.followed & columns.integer)[:1]:
-        return f"the follower's variable '{columns.label(column)}' is integer"
-    for row in np.flatnonzero((rows.owner != NONE) & (rows.switch != NONE))[:1]:
-        return f"the follower's '{rows.label(row)}' is an indicator constraint"
-    for column in problem.pairs[columns.followed[problem.pairs]][:1]:
-        return f"the follower's variable '{columns.label(column)}' is in an SOS1 constraint"
+    if len(integers := np.flatnonzero(columns.followed & columns.integer)):
+        return f"the follower's variable '{columns.label(integers[0])}' is integer"
+    if len(indicators := np.flatnonzero((rows.owner != NONE) & (rows.switch != NONE))):
+        return f"the follower's '{rows.label(indicators[0])}' is an indicator constraint"
+    if len(paired := problem.pairs[columns.followed[problem.pairs]]):
+        return f"the follower's variable '{columns.label(paired[0])}' is in an SOS1 constraint"
     if (reason := why_curved(problem)) is not None:
         return reason
-    followed = np.append(columns.followed, False)
-    curved = followed[rows.terms.first] & followed[rows.terms.second]
-    for row in rows.terms.row[curved & (rows.owner[rows.terms.row] != NONE)][:1]:
-        return f"'{rows.label(row)}' multiplies two of the follower's variables"
+    followed, terms = np.append(columns.followed, False), rows.terms
+    curved = followed[terms.first] & followed[terms.second] & (rows.owner[terms.row] != NONE)
+    if curved.any():
+        return f"'{rows.label(terms.row[curved][0])}' multiplies two of the follower's variables"
     objective = followers.objective
     quadratic = objective.where(followed[objective.first] & followed[objective.second])
     if not is_convex(quadratic):
@@ -136,65 +136,99 @@ def kkt_system(problem: Problem) -> Kkt:
 
 
 def _kkt_system(problem: Problem) -> Kkt:
-    columns, followers = with_ranges(problem.columns, problem.functions), problem.followers
-    count, followed = len(columns), columns.followed
-    objective = followers.objective.where(followers.objective.touching(followed))
-    unit = objective.scale
-    derivative, by = objective.scaled(1 / unit).gradient(followed)
-    gradient = derivative.changed(count=count, row=by).merged()
-
-    constraints, source = _follower_constraints(columns, problem.rows)
-    size = constraints.terms.where(constraints.terms.touching(followed)).scale
-    equal = constraints.lower == constraints.upper
-    excess, origin = constraints.changed(
-        lower=np.where(equal, -np.inf, constraints.lower)
-    ).excesses()
-    sides, of_side = excess.scaled(1 / size[origin]), constraints.take(origin)
-    multiplier = count + np.arange(len(origin))
-    # A multiplier here is this many of the user's.
-    worth: Floats = unit[of_side.owner] / size[origin]
-    limit = of_side.multiplier_bound / worth
-    names = [of_side.label(side) for side in range(len(origin))]
-    multipliers = Columns.of(
-        [f"multiplier[{name}]" for name in of_side.names], np.where(equal[origin], -limit, 0), limit
-    ).changed(scenario=of_side.scenario)
-
-    derivative, by = sides.gradient(followed)
-    pull = derivative.changed(count=count, row=by, second=multiplier[derivative.row])
-    stationarity = Rows.of(
-        [f"stationarity[{name}]" for name in columns.names[followed]],
-        (gradient + pull).take(followed),
-        0.0,
-        0.0,
-    )
-    is_upper = np.arange(len(origin)) < (constraints.upper < np.inf).sum()
-    price = np.where(is_upper, -worth, worth) * followers.sign[of_side.owner]
-    priced = constraints.dual != NONE
-    prices = Terms.of(len(constraints), origin, price, multiplier).take(priced)
-    links = Rows.of(constraints.names[priced], Terms.each(constraints.dual[priced]) - prices, 0, 0)
-
+    columns = with_ranges(problem.columns, problem.functions)
+    gradient, cost_unit = _cost_gradient(problem.followers.objective, columns.followed)
+    sides = _Sides(columns, problem.rows, cost_unit)
+    lagrangian = (gradient + sides.weighted_gradient(columns.followed)).take(columns.followed)
+    names = [f"stationarity[{name}]" for name in columns.names[columns.followed]]
     relaxation = problem.changed(
-        columns=columns.changed(owner=NONE) + multipliers,
-        rows=problem.rows.changed(owner=NONE, dual=NONE) + stationarity + links,
+        columns=columns.changed(owner=NONE) + sides.multiplier_columns(),
+        rows=problem.rows.changed(owner=NONE, dual=NONE)
+        + Rows.of(names, lagrangian, 0.0, 0.0)
+        + sides.shadow_price_rows(problem.followers.sign),
         followers=Followers.of(),
     )
-    inside = problem.functions and problem.functions.arguments.products
-    if problem.objective.products or problem.rows.terms.products or inside:
-        balances = times((gradient + pull).take(followed), np.flatnonzero(followed))
-        leaders = np.concatenate(
-            [problem.rows.owner == NONE, np.zeros(followed.sum(), bool), np.ones(len(links), bool)]
-        )
-        curved = np.isin(np.arange(len(relaxation.columns)), gradient.first)
-        curved[:count] &= followed
-        zeros = Terms.stack([balances, times(sides, multiplier)])
-        relaxation = simplified(relaxation, leaders, zeros, curved)
-        if curved.any():
-            weights = np.append(unit[columns.owner[followed]], -unit[of_side.owner])
-            relaxation = convexified(relaxation, zeros.scaled(weights).summed_into(0, 1))
-    owner, equality = of_side.owner, equal[origin]
-    return Kkt(
-        problem, relaxation, sides, names, owner, equality, multiplier, gradient, source[origin]
+    kkt = Kkt(
+        original=problem,
+        relaxation=relaxation,
+        sides=sides.terms,
+        names=[sides.constraint.label(side) for side in range(sides.terms.count)],
+        owner=sides.constraint.owner,
+        equality=sides.equality,
+        multiplier=sides.multiplier,
+        gradient=gradient,
+        row=sides.row,
     )
+    return replace(kkt, relaxation=_with_fewer_products(kkt, lagrangian, cost_unit))
+
+
+def _cost_gradient(costs: Terms, followed: Bools) -> tuple[Terms, Floats]:
+    """∇f by column, and by follower the typical coefficient that f was divided by."""
+    costs = costs.where(costs.touching(followed))
+    unit = costs.scale
+    derivative, by = costs.scaled(1 / unit).gradient(followed)
+    return derivative.changed(count=len(followed), row=by).merged(), unit
+
+
+class _Sides:
+    """The g_i as `terms`, each with the `constraint` that it is a side of and its `multiplier`."""
+
+    def __init__(self, columns: Columns, rows: Rows, cost_unit: Floats) -> None:
+        constraints, source = _follower_constraints(columns, rows)
+        equal = constraints.lower == constraints.upper
+        one_sided_equations = constraints.changed(lower=np.where(equal, -np.inf, constraints.lower))
+        excess, origin = one_sided_equations.excesses()
+        size = constraints.terms.where(constraints.terms.touching(columns.followed)).scale[origin]
+        self.terms, self.constraint = excess.scaled(1 / size), constraints.take(origin)
+        self.equality, self.row = equal[origin], source[origin]
+        self.multiplier = len(columns) + np.arange(len(origin))
+        self._constraints, self._origin = constraints, origin
+        # A multiplier here is this many of the user's.
+        self._multiplier_unit = cost_unit[self.constraint.owner] / size
+
+    def multiplier_columns(self) -> Columns:
+        limit = self.constraint.multiplier_bound / self._multiplier_unit
+        names = [f"multiplier[{name}]" for name in self.constraint.names]
+        columns = Columns.of(names, np.where(self.equality, -limit, 0), limit)
+        return columns.changed(scenario=self.constraint.scenario)
+
+    def weighted_gradient(self, followed: Bools) -> Terms:
+        """Σ λ_i ∇g_i by column."""
+        derivative, by = self.terms.gradient(followed)
+        return derivative.changed(
+            count=len(followed), row=by, second=self.multiplier[derivative.row]
+        )
+
+    def shadow_price_rows(self, follower_sign: Floats) -> Rows:
+        """Each `dual` column equals its row's multipliers, in the user's units and sign."""
+        constraints, origin = self._constraints, self._origin
+        is_upper = np.arange(len(origin)) < (constraints.upper < np.inf).sum()
+        sign = np.where(is_upper, -1, 1) * follower_sign[self.constraint.owner]
+        prices = Terms.of(len(constraints), origin, sign * self._multiplier_unit, self.multiplier)
+        priced = constraints.dual != NONE
+        difference = Terms.each(constraints.dual[priced]) - prices.take(priced)
+        return Rows.of(constraints.names[priced], difference, 0, 0)
+
+
+def _with_fewer_products(kkt: Kkt, lagrangian: Terms, cost_unit: Floats) -> Problem:
+    """The relaxation, rewritten with  y_j ∂L/∂y_j = 0  and  λ_i g_i = 0."""
+    problem, relaxation, followed = kkt.original, kkt.relaxation, kkt.followed
+    inside_functions = problem.functions and problem.functions.arguments.products
+    if not (problem.objective.products or problem.rows.terms.products or inside_functions):
+        return relaxation
+    zeros = Terms.stack(
+        [times(lagrangian, np.flatnonzero(followed)), times(kkt.sides, kkt.multiplier)]
+    )
+    # The followers' rows and stationarity stay as they are.
+    theirs = np.append(problem.rows.owner != NONE, np.ones(lagrangian.count, bool))
+    leaders = np.pad(~theirs, (0, len(relaxation.rows) - len(theirs)), constant_values=True)
+    quadratic = followed & np.isin(np.arange(len(followed)), kkt.gradient.first)
+    relaxation = simplified(relaxation, leaders, zeros, quadratic)
+    if not quadratic.any():
+        return relaxation
+    owner = problem.columns.owner[problem.columns.followed]
+    duality_gap = zeros.scaled(np.append(cost_unit[owner], -cost_unit[kkt.owner])).summed_into(0, 1)
+    return convexified(relaxation, duality_gap)
 
 
 def _follower_constraints(columns: Columns, rows: Rows) -> tuple[Rows, Ints]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core.plugin import NONE, Bools, Columns, Floats, Ints, tolerances
+from bilevel_plugins.shared.graphs import components
 from bilevel_plugins.shared.kkt.system import Kkt
 from bilevel_plugins.shared.networks import row_signs
 
@@ -33,7 +34,8 @@ def vertex_bounds(kkt: Kkt, box: Columns) -> Floats:
     matrix = own.matrix(len(followed))
     least, most = kkt.gradient.ranges(box.lower, box.upper)
     # A follower's independent parts are bounded one by one, which keeps their bases few.
-    count, part = _parts(matrix)
+    entries = matrix.tocoo()
+    count, part = components(sum(matrix.shape), entries.row, len(bounds) + entries.col)
     of_side, of_column = part[: len(bounds)], part[len(bounds) :]
     # The second side of a range is the first one again.
     repeats = kkt.row != NONE
@@ -55,16 +57,6 @@ def vertex_bounds(kkt: Kkt, box: Columns) -> Floats:
         bounds[sides] = known[key]
     bounds *= 1 + tolerances.PRESOLVE_MARGIN
     return bounds
-
-
-def _parts(matrix: sparse.csr_array) -> tuple[int, Ints]:
-    """The connected parts of a matrix, as a label for each row and then each column."""
-    from scipy.sparse.csgraph import connected_components
-
-    entries, size = matrix.tocoo(), sum(matrix.shape)
-    edges = (np.ones(entries.nnz), (entries.row, matrix.shape[0] + entries.col))
-    count, part = connected_components(sparse.coo_array(edges, (size, size)), directed=False)
-    return count, part.astype(np.int64)
 
 
 def _groups(owner: np.ndarray, count: int) -> list[np.ndarray]:

@@ -50,66 +50,77 @@ class Conditions:
         self._own = own = frozenset(j for j in level.variables if not self._algebra.integer[j])
         self._signs = dict(_signs_by(level.constraints))
         self._norms: dict[int, dict[int, Expression]] = {}
-        priced = {
-            row.row: int(problem.rows.dual[row.row])
-            for row in level.constraints
-            if row.row != NONE and problem.rows.dual[row.row] != NONE
-        }
+        priced = _shadow_prices(problem, level)
         self._rows = rows = [
             row
             for row in level.constraints + bounds_of(level, problem.columns)
             if row.row in priced or (row.body.support & own and not _is_slack(row))
         ]
+
+        # From here on, entry 0 of a list is the objective's, and entry k that of row k - 1.
         cost = level.objective.part(own)
         stated = [cost if priced else _flattened(cost), *(self._as_norm(row) for row in rows)]
         bodies = self._lifted(stated)
         gradients = [self._gradient(body) for body in bodies]
         sizes = [self._size(body, body.support & own) for body in stated]
-        clearing = {j: self._poles([one[j] for one in gradients if j in one]) for j in sorted(own)}
-        curved = [
-            k
-            for k, gradient in enumerate(gradients[1:], 1)
-            if any(slope.support for slope in gradient.values())
-            or (len(bodies[k].support) > 1 and any(clearing[j] for j in gradient))
-        ]
+        poles = {j: self._poles([one[j] for one in gradients if j in one]) for j in sorted(own)}
+        curved = _curved_rows(bodies, gradients, poles)
+
         limits = None
-        if curved and not any(clearing.values()):
-            normed = [row._replace(body=body) for row, body in zip(rows, stated[1:], strict=True)]
-            limits = multiplier_limits(stated[0], normed, [k - 1 for k in curved], own, context)
+        if curved and not any(poles.values()):
+            limits = self._slater_limits(stated, curved, sizes, context)
         self.qualified = bool(priced) or not curved or limits is not None
-        most = {k + 1: limit * sizes[k + 1] / sizes[0] for k, limit in (limits or {}).items()}
-        plain = priced or (most and max(most.values()) <= tolerances.SAFE_BIG_M)
-        weights = self._multipliers(set() if plain else set(curved), most if plain else {})
+        if is_kkt := bool(priced or (limits and max(limits.values()) <= tolerances.SAFE_BIG_M)):
+            weights = self._multipliers(set(), limits or {})
+        else:
+            weights = self._multipliers(set(curved), {})
         weights = [weight * (1 / size) for weight, size in zip(weights, sizes, strict=True)]
+
         straight = [k for k in range(1, len(bodies)) if k not in curved and not priced]
         bounds = {k: bodies[k] for k in straight if len(bodies[k].support) == 1}
-        true = self._require_stationarity(gradients, weights, clearing, bounds)
-        usable = true and (plain or not curved) and not self._norms
+        true_multipliers = self._require_stationarity(gradients, weights, poles, bounds)
+        usable = true_multipliers and (is_kkt or not curved) and not self._norms
         self.identities = identities(bodies, weights, own) if usable else []
+
+        price_unit = sizes[0] * float(problem.followers.sign[index])
         for row, price in priced.items():
             sides = (weights[k] * -one.sign for k, one in enumerate(rows, 1) if one.row == row)
-            worth = sizes[0] * float(problem.followers.sign[index])
-            link = levels.value(price) - self._algebra.sum(sides) * worth
+            link = levels.value(price) - self._algebra.sum(sides) * price_unit
             self._require(link, "shadow price", equal=True)
+
+    def _slater_limits(
+        self,
+        stated: list[Expression],
+        curved: list[int],
+        sizes: list[float],
+        context: Context | None,
+    ) -> dict[int, float] | None:
+        """Bounds on the curved rows' scaled multipliers, if there is a Slater point."""
+        cost, *bodies = stated
+        rows = [row._replace(body=body) for row, body in zip(self._rows, bodies, strict=True)]
+        limits = multiplier_limits(cost, rows, [k - 1 for k in curved], self._own, context)
+        if limits is None:
+            return None
+        return {k + 1: limit * sizes[k + 1] / sizes[0] for k, limit in limits.items()}
 
     def _require_stationarity(
         self,
         gradients: list[dict[int, Expression]],
         weights: list[Expression],
-        clearing: dict[int, dict[int, float]],
+        poles: dict[int, dict[int, float]],
         bounds: dict[int, Expression],
     ) -> bool:
         """Each row is multiplied so that it has no pole. The multiplier of a bound at the pole
         takes that factor into itself: False if it is a bound other than 0.
         """
         algebra, true = self._algebra, True
-        pulls: dict[int, list[Expression]] = {j: [] for j in clearing}
+        pulls: dict[int, list[Expression]] = {j: [] for j in poles}
         for k, gradient in enumerate(gradients):
             for j, slope in gradient.items():
-                for atom, power in clearing[j].items():
+                for atom, power in poles[j].items():
                     sign = self._signs.get(atom, 1.0) if power % 2 == 1 else 1.0
                     slope *= algebra.atom(atom, power) * sign
-                if k in bounds and clearing[j]:
+                if k in bounds and poles[j]:
                     rate = gradient[j].constant
                     end = algebra.constant(-bounds[k].constant / rate)
                     (slope,) = algebra.substituted([slope], {j: end})
@@ -117,9 +128,9 @@ class Conditions:
                         slope, true = gradient[j], true and not end.terms
                 pulls[j].append(weights[k] * slope)
         for j, pull in pulls.items():
-            exempt = [self._unless_zero(atom) for atom, power in clearing[j].items() if power % 1]
+            exempt = [self._unless_zero(atom) for atom, power in poles[j].items() if power % 1]
             self._require(algebra.sum(pull + exempt), "stationarity", equal=True)
-            if not (clearing[j] or self._norms) and j in gradients[0]:
+            if not (poles[j] or self._norms) and j in gradients[0]:
                 self._require_no_maximum(j, gradients)
         return true
 
@@ -250,6 +261,26 @@ class Conditions:
         self.pairs += zip(excuses, map(self._slack, beside), strict=True)
         excused = self._algebra.sum(map(self._algebra.atom, excuses))
         self._require(-bend * (1 / abs(bend.unit)) - excused, "curvature")
+
+
+def _shadow_prices(problem: Problem, level: symbolic.Level) -> dict[int, int]:
+    """By row of the problem, the column that equals its shadow price."""
+    dual, rows = problem.rows.dual, (constraint.row for constraint in level.constraints)
+    return {row: int(dual[row]) for row in rows if row != NONE and dual[row] != NONE}
+
+
+def _curved_rows(
+    bodies: list[Expression],
+    gradients: list[dict[int, Expression]],
+    poles: dict[int, dict[int, float]],
+) -> list[int]:
+    """Those whose gradient is not constant, or will not be once the poles are cleared."""
+    return [
+        k
+        for k, gradient in enumerate(gradients[1:], 1)
+        if any(slope.support for slope in gradient.values())
+        or (len(bodies[k].support) > 1 and any(poles[j] for j in gradient))
+    ]
 
 
 def _is_slack(row: Constraint) -> bool:

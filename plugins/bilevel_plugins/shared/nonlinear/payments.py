@@ -42,7 +42,8 @@ def without_payments(
         return {own for own in expression.part(chosen).terms if len(own) > 1}
 
     for identity in equations:
-        for own in sorted(products(identity) & aim.terms.keys())[:1]:
+        if shared := products(identity) & aim.terms.keys():
+            own = min(shared)
             other = aim - identity * (aim.terms[own] / identity.terms[own])
             aim = min(aim, other, key=lambda one: len(products(one)))
     return aim

@@ -26,8 +26,8 @@ def bounds_of(level: symbolic.Level, columns: Columns) -> list[symbolic.Constrai
 
 def why_not_all_convex(problem: Problem) -> str | None:
     columns, levels = problem.columns, levels_of(problem)
-    for column in np.flatnonzero(columns.followed & columns.integer)[:1]:
-        return f"the follower's variable '{columns.label(column)}' is integer"
+    if len(integers := np.flatnonzero(columns.followed & columns.integer)):
+        return f"the follower's variable '{columns.label(integers[0])}' is integer"
     reasons = (_why_not_convex(problem, levels, k) for k in range(len(levels.followers)))
     return next(filter(None, reasons), None) or why_no_levels(problem, levels)
 
@@ -49,19 +49,17 @@ def _why_not_convex(problem: Problem, levels: symbolic.Levels, index: int) -> st
 
 def why_no_levels(problem: Problem, levels: symbolic.Levels) -> str | None:
     columns, rows = problem.columns, problem.rows
-    for column in problem.pairs[columns.followed[problem.pairs]][:1]:
-        return f"the follower's variable '{columns.label(column)}' is in a complementarity pair"
+    if len(paired := problem.pairs[columns.followed[problem.pairs]]):
+        return f"the follower's variable '{columns.label(paired[0])}' is in a complementarity pair"
     for index, level in enumerate(levels.followers):
-        for column in sorted(seen_by(level)):
-            if columns.followed[column]:
-                return f"'{columns.label(column)}' belongs to one follower and reaches another"
-        for row in np.flatnonzero((rows.owner == index) & (rows.dual != NONE))[:1]:
+        if shared := [column for column in seen_by(level) if columns.followed[column]]:
+            return f"'{columns.label(min(shared))}' belongs to one follower and reaches another"
+        if len(priced := np.flatnonzero((rows.owner == index) & (rows.dual != NONE))):
+            name = rows.label(priced[0])
             if problem.semantics == "pessimistic":
-                return f"it cannot find the worst shadow price of '{rows.label(row)}'"
+                return f"it cannot find the worst shadow price of '{name}'"
             if (reason := _why_not_convex(problem, levels, index)) is not None:
-                return (
-                    f"the shadow price of '{rows.label(row)}' needs a convex follower, and {reason}"
-                )
+                return f"the shadow price of '{name}' needs a convex follower, and {reason}"
     return None
 
 

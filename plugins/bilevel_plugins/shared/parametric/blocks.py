@@ -4,9 +4,9 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Rows, Terms
+from bilevel_plugins.shared.graphs import components
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,13 +128,10 @@ def _one_each(terms: Terms) -> Terms:
 
 def _components(terms: Terms, among: Bools) -> Ints:
     """A label for each column `among` these, the same for two that share an expression."""
-    from scipy.sparse.csgraph import connected_components
-
     column, row = np.append(terms.first, terms.second), np.tile(terms.row, 2)
-    kept, size = np.append(among, False)[column], len(among) + terms.count
-    edges = (np.ones(kept.sum()), (column[kept], len(among) + row[kept]))
-    labels = connected_components(sparse.coo_array(edges, (size, size)), directed=False)[1]
-    return np.where(among, labels[: len(among)], NONE).astype(np.int64)
+    kept = np.append(among, False)[column]
+    labels = components(len(among) + terms.count, column[kept], len(among) + row[kept])[1]
+    return np.where(among, labels[: len(among)], NONE)
 
 
 def _labels(terms: Terms, of_column: Ints) -> Ints:

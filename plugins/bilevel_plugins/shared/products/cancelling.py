@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_core.plugin import NONE, Bools, Floats, Ints, Terms, tolerances
+from bilevel_plugins.shared.graphs import components
 
 _RIDGE = 1e-8
 _REFINEMENTS, _BALANCINGS = 10, 30
@@ -24,8 +25,6 @@ def cancelled(targets: Terms, zeros: Terms, harmless: Harmless | None = None) ->
     The zeros fall into groups that share no product. A target's products in one group go all
     together or not at all. Products whose two columns are `harmless` may stay, or appear.
     """
-    from scipy.sparse.csgraph import connected_components
-
     both = Terms.stack([targets, zeros]).merged()
     lines = both.where(_unwanted(both, harmless))
     wanted = lines.row < targets.count
@@ -35,8 +34,7 @@ def cancelled(targets: Terms, zeros: Terms, harmless: Harmless | None = None) ->
     count = int(product.max()) + 1
     zero, of_zero = lines.row[~wanted] - targets.count, product[~wanted]
     holds = sparse.csr_array((lines.value[~wanted], (zero, of_zero)), (zeros.count, count))
-    graph = sparse.coo_array((np.ones(len(zero)), (of_zero, count + zero)), (sum(holds.shape),) * 2)
-    groups, group = connected_components(graph, directed=False)
+    groups, group = components(count + zeros.count, of_zero, count + zero)
     members = sparse.csr_array(
         (np.ones(zeros.count), (group[count:], np.arange(zeros.count))), (groups, zeros.count)
     )

@@ -25,10 +25,10 @@ def linearised(problem: Problem) -> Problem:
     columns = propagated(problem.columns, problem.rows)
     terms = Terms.stack([problem.rows.terms, problem.objective])
     factors = np.append(terms.products.first, terms.products.second)
-    for column in factors[problem.computed[factors]][:1]:
+    if len(nonlinear := factors[problem.computed[factors]]):
         # The planes meet at the ends of its range, where SCIP's presolve loses optima.
         raise NotApplicable(
-            f"a product with the nonlinear {columns.label(column)} is kept as it is"
+            f"a product with the nonlinear {columns.label(nonlinear[0])} is kept as it is"
         )
     pinned = np.where(columns.lower == columns.upper, columns.lower, np.nan)
     terms = terms.where(terms.second == NONE) + terms.products.fixed(pinned)
@@ -67,7 +67,8 @@ def _split_factors(columns: Columns, first: Ints, second: Ints) -> tuple[Ints, I
     swap = cost[second] < cost[first]
     whole, other = np.where(swap, second, first), np.where(swap, first, second)
     bounded: Bools = np.isfinite(columns.lower) & np.isfinite(columns.upper)
-    for index in np.flatnonzero(np.isinf(digits[whole]) | ~bounded[other])[:1]:
+    if len(impossible := np.flatnonzero(np.isinf(digits[whole]) | ~bounded[other])):
+        index = impossible[0]
         one, two = columns.label(whole[index]), columns.label(other[index])
         if np.isfinite(digits[whole[index]]):
             cause = f"'{two}' has no finite bounds; give it some"

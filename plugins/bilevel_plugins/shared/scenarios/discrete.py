@@ -17,8 +17,8 @@ def why_not_appraised(problem: Problem) -> str | None:
     """Why a decision cannot be judged by its scenarios alone."""
     if (reason := why_not_discrete(problem)) is not None:
         return reason
-    for early in np.flatnonzero(~problem.followers.recourse)[:1]:
-        return f"the follower '{problem.followers.label(early)}' replies in the first stage"
+    if len(early := np.flatnonzero(~problem.followers.recourse)):
+        return f"the follower '{problem.followers.label(early[0])}' replies in the first stage"
     return "it does not take complementarity constraints" if len(problem.pairs) else None
 
 
@@ -29,10 +29,10 @@ def scenarios_of(problem: Problem) -> Discrete:
 
 
 def representatives(scenarios: Discrete, count: int) -> Discrete:
-    """About `count` of them. The heaviest cell is repeatedly halved along its widest quantity,
-    and the scenario nearest to each cell's mean takes its probability.
+    """About `count` of them. The heaviest cluster is repeatedly halved along its widest quantity,
+    and the scenario nearest to each cluster's mean takes its probability.
 
-    The extremes of the first few quantities are cells of their own: they decide what is feasible.
+    The extremes of the first few quantities stand alone: they decide what is feasible.
     """
     data, weights = scenarios.values, scenarios.probabilities
     if count >= len(scenarios):
@@ -40,17 +40,21 @@ def representatives(scenarios: Discrete, count: int) -> Discrete:
     spread = data.std(axis=0)
     data = data[:, spread > 0] / spread[spread > 0] if spread.any() else data
     ends = np.unique([data.argmin(axis=0)[: count // 8], data.argmax(axis=0)[: count // 8]])
-    cells = [*ends[:, None], np.setdiff1d(np.arange(len(data)), ends)]
-    while len(cells) < count:
-        cell = cells.pop(int(np.argmax([weights[one].sum() * (len(one) > 1) for one in cells])))
-        order = np.argsort(data[cell, data[cell].std(axis=0).argmax()], kind="stable")
-        cells += np.array_split(cell[order], 2)
-    means = (np.average(data[cell], 0, weights[cell]) for cell in cells)
+    clusters = [*ends[:, None], np.setdiff1d(np.arange(len(data)), ends)]
+    while len(clusters) < count:
+        cluster = clusters.pop(
+            int(np.argmax([weights[one].sum() * (len(one) > 1) for one in clusters]))
+        )
+        order = np.argsort(data[cluster, data[cluster].std(axis=0).argmax()], kind="stable")
+        clusters += np.array_split(cluster[order], 2)
+    means = (np.average(data[cluster], 0, weights[cluster]) for cluster in clusters)
     chosen = [
-        cell[np.square(data[cell] - mean).sum(axis=1).argmin()]
-        for cell, mean in zip(cells, means, strict=True)
+        cluster[np.square(data[cluster] - mean).sum(axis=1).argmin()]
+        for cluster, mean in zip(clusters, means, strict=True)
     ]
-    return Discrete(scenarios.values[chosen], np.array([weights[cell].sum() for cell in cells]))
+    return Discrete(
+        scenarios.values[chosen], np.array([weights[cluster].sum() for cluster in clusters])
+    )
 
 
 def is_nonlinear(problem: Problem, data: Floats | None = None) -> bool:

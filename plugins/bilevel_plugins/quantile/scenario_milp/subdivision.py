@@ -1,7 +1,7 @@
 """Narrowing a first stage of few dimensions to where it can beat the start.
 
-The box is halved again and again. A cell goes once interval bounds show that too few scenarios
-can be covered in it at the start's objective. The Ms then need to hold only on the cells that
+The box is halved again and again. A subbox goes once interval bounds show that too few scenarios
+can be covered in it at the start's objective. The Ms then need to hold only on those that
 are left, and most scenarios are covered in all of them or in none.
 """
 
@@ -21,15 +21,15 @@ from bilevel_core.plugin import (
     Terms,
     tolerances,
 )
+from bilevel_plugins.quantile.scenario_milp.big_m import FAILS, HOLDS, BigMs
 from bilevel_plugins.quantile.scenario_milp.events import Event
 from bilevel_plugins.quantile.scenario_milp.first_stage_bounds import within
-from bilevel_plugins.quantile.scenario_milp.margins import FAILS, HOLDS, Margins
 from bilevel_plugins.quantile.scenario_milp.start import LocalSearch
 from bilevel_plugins.shared.bounds import linear_program
 from bilevel_plugins.shared.scenarios.probability import quantiles, reaches
 
 _MOST_COLUMNS = 10
-_MOST_CELLS = 200_000
+_MOST_SUBBOXES = 200_000
 _MOST_ROUNDS = 120
 _FEW = 15
 """So few undecided scenarios are quicker to branch on."""
@@ -60,7 +60,7 @@ class _Linear:
     level: float
 
     def bounds(self, centre: Floats, radius: Floats) -> tuple[Floats, Floats]:
-        """By side, cell and live scenario: the middle of the range, and half its width."""
+        """By side, subbox and live scenario: the middle of the range, and half its width."""
         middle = centre @ self.slopes
         middle += self.constants[:, None]
         return middle, radius @ np.abs(self.slopes)
@@ -68,8 +68,8 @@ class _Linear:
     def limits(self, level_at: float) -> Floats:
         """What each side may reach where a scenario is covered."""
         limits = FAILS / self.per_level
-        if self.event.levelled != NONE:
-            limits[self.event.levelled] += level_at
+        if self.event.loss_side != NONE:
+            limits[self.event.loss_side] += level_at
         return limits[:, None, None]
 
     @property
@@ -86,18 +86,18 @@ class _Linear:
         )
 
 
-class _Cells:
+class _Subboxes:
     """Boxes over the first stage. The last column is the objective, unless that is a quantile."""
 
     def __init__(self, certain: Problem, box: Columns, events: list[Event]) -> None:
-        self.levelled = any(event.levelled != NONE for event in events)
-        self.own = len(box) - self.levelled
-        self.floor = box.lower[-1] if self.levelled else 0.0
+        self.has_quantile = any(event.loss_side != NONE for event in events)
+        self.own = len(box) - self.has_quantile
+        self.floor = box.lower[-1] if self.has_quantile else 0.0
         rows = certain.rows
-        if not self.levelled:
+        if not self.has_quantile:
             box += Columns.of(["objective"], *certain.objective.ranges(box.lower, box.upper))
             rows += Rows.of("objective", certain.objective - Terms.of(1, 0, 1.0, self.own), 0, 0)
-        self.count = count = len(box) - self.levelled
+        self.count = count = len(box) - self.has_quantile
         self.integer = box.integer[:count]
         self.lower, self.upper = box.lower[None, :count], box.upper[None, :count]
         self.program = linear_program(box, rows)
@@ -111,8 +111,8 @@ class _Cells:
             columns, coefficients = event.coefficients(side)
             slopes[side, columns] = coefficients.T
         per_level = np.ones(sides)
-        if event.levelled != NONE:
-            per_level[event.levelled] = -slopes[event.levelled, -1, 0]
+        if event.loss_side != NONE:
+            per_level[event.loss_side] = -slopes[event.loss_side, -1, 0]
         slopes = slopes[:, : self.count] / per_level[:, None, None]
         constants = event.constants.T / per_level[:, None]
         # Adding a multiple of an equality changes no value, and the shortest slope bounds best.
@@ -140,13 +140,13 @@ class _Cells:
             np.abs(linear.slopes).sum(axis=(0, 2)) / max(1, linear.constants.size)
             for linear in self.events
         )
-        cell = np.arange(len(self.lower))
+        each = np.arange(len(self.lower))
         column = np.argmax((self.upper - self.lower) * influence, axis=1)
-        low, high = self.lower[cell, column], self.upper[cell, column]
+        low, high = self.lower[each, column], self.upper[each, column]
         middle, whole = (low + high) / 2, self.integer[column]
         lower, upper = self.lower.copy(), self.upper.copy()
-        upper[cell, column] = np.where(whole, np.floor(middle), middle)
-        lower[cell, column] = np.where(whole, np.floor(middle) + 1, middle)
+        upper[each, column] = np.where(whole, np.floor(middle), middle)
+        lower[each, column] = np.where(whole, np.floor(middle) + 1, middle)
         self.lower = np.vstack([self.lower, lower[low < high]])
         self.upper = np.vstack([upper, self.upper[low < high]])
 
@@ -155,7 +155,7 @@ class _Cells:
         program = self.program
         rows = [*zip(self.matrix, program.row_upper, strict=True)]
         rows += zip(-self.matrix, -program.row_lower, strict=True)
-        if not self.levelled:
+        if not self.has_quantile:
             rows.insert(0, (np.eye(self.count)[-1], cutoff))
         lower, upper, kept = self.lower, self.upper, np.ones(len(self.lower), bool)
         for row, limit in rows:
@@ -170,8 +170,8 @@ class _Cells:
             lower = np.where(row < 0, np.maximum(lower, upper - step), lower)
         self.lower, self.upper = lower[kept], upper[kept]
 
-    def sift(self, level_at: float) -> Floats:
-        """Drops the hopeless cells. Returns how much the others' centres cover to spare."""
+    def prune(self, level_at: float) -> Floats:
+        """Drops the hopeless subboxes. Returns how much the others' centres cover to spare."""
         kept, spare = np.ones(len(self.lower), bool), np.full(len(self.lower), np.inf)
         for part, centre, radius in self.batches():
             for linear in self.events:
@@ -183,11 +183,11 @@ class _Cells:
         self.lower, self.upper = self.lower[kept], self.upper[kept]
         return spare[kept]
 
-    def settle(self, level_at: float, margins: list[Margins]) -> list[Margins]:
-        """The margins on the present cells. Scenarios that they decide are no longer live."""
+    def settle(self, level_at: float, big_ms: list[BigMs]) -> list[BigMs]:
+        """The Ms on the present subboxes. Scenarios that they decide are no longer live."""
         settled = []
-        for index, (linear, before) in enumerate(zip(self.events, margins, strict=True)):
-            side = linear.event.levelled
+        for index, (linear, before) in enumerate(zip(self.events, big_ms, strict=True)):
+            side = linear.event.loss_side
             most = np.full(linear.constants.shape, -np.inf)
             possible, lowest = np.zeros(len(linear.live), bool), np.inf
             for _, centre, radius in self.batches():
@@ -205,7 +205,7 @@ class _Cells:
                 most = np.maximum(most, high.max(axis=1))
             if side != NONE:
                 self.floor = min(lowest, level_at)
-            after = Margins(before.most.copy(), before.possible.copy())
+            after = BigMs(before.most.copy(), before.possible.copy())
             scaled = most.T * linear.per_level
             after.most[linear.live] = np.minimum(after.most[linear.live], scaled)
             after.possible[linear.live] &= possible
@@ -219,41 +219,47 @@ def narrowed(
     certain: Problem,
     box: Columns,
     events: list[Event],
-    margins: list[Margins],
+    big_ms: list[BigMs],
     search: LocalSearch,
     context: Context,
-) -> tuple[Columns, list[Margins]]:
-    """A box and margins that hold at every optimum. The search's start may improve."""
-    count = len(box) - any(event.levelled != NONE for event in events)
+) -> tuple[Columns, list[BigMs]]:
+    """A box and Ms that hold at every optimum. The search's start may improve."""
+    count = len(box) - any(event.loss_side != NONE for event in events)
     size = sum(event.constants.size for event in events) * count
     bounded = np.isfinite((box.upper - box.lower)[:count]).all()
     if not (0 < count <= _MOST_COLUMNS and bounded) or size > 1e7 or len(certain.rows) > 200:
-        return box, margins
-    cells, spent, settled_at, found = _Cells(certain, box, events), 0, 0, margins
-    per_level = float(certain.objective.value[0]) if cells.levelled else 1.0
+        return box, big_ms
+    subboxes, spent, settled_at, found = _Subboxes(certain, box, events), 0, 0, big_ms
+    per_level = float(certain.objective.value[0]) if subboxes.has_quantile else 1.0
     for turn in range(_MOST_ROUNDS):
         undecided = sum(int(some.undecided.sum()) for some in found)
         # A rough price of branching on what is undecided, in the units of `work`.
         branching = 1e6 + 0.2 * undecided**4
-        done = undecided <= _FEW or spent > _MOST_WORK or count * cells.work > branching
-        if done or len(cells.lower) > _MOST_CELLS or not context.remaining:
+        done = undecided <= _FEW or spent > _MOST_WORK or count * subboxes.work > branching
+        if done or len(subboxes.lower) > _MOST_SUBBOXES or not context.remaining:
             break
-        cells.halve()
-        cells.shrink(cutoff_of(search, certain))
-        spare = cells.sift(cutoff_of(search, certain) / per_level)
+        subboxes.halve()
+        subboxes.shrink(cutoff_of(search, certain))
+        spare = subboxes.prune(cutoff_of(search, certain) / per_level)
         if not len(spare):
-            return box, margins
-        spent += cells.work
-        if turn % 2 and cells.work > _BATCH:
+            return box, big_ms
+        spent += subboxes.work
+        if turn % 2 and subboxes.work > _BATCH:
             best = np.argmax(spare)
-            centre = (cells.lower[best] + cells.upper[best]) / 2
+            centre = (subboxes.lower[best] + subboxes.upper[best]) / 2
             search.improve(np.append(centre, search.objective / per_level)[: len(box)])
         if turn % count == count - 1:
-            found, settled_at = cells.settle(cutoff_of(search, certain) / per_level, found), spent
+            found, settled_at = (
+                subboxes.settle(cutoff_of(search, certain) / per_level, found),
+                spent,
+            )
     if spent > settled_at:
-        found = cells.settle(cutoff_of(search, certain) / per_level, found)
+        found = subboxes.settle(cutoff_of(search, certain) / per_level, found)
     lower, upper = box.lower.copy(), box.upper.copy()
-    lower[:count], upper[:count] = cells.lower.min(axis=0)[:count], cells.upper.max(axis=0)[:count]
-    if cells.levelled:
-        lower[-1] = cells.floor - _ROUND_OFF * abs(cells.floor)
+    lower[:count], upper[:count] = (
+        subboxes.lower.min(axis=0)[:count],
+        subboxes.upper.max(axis=0)[:count],
+    )
+    if subboxes.has_quantile:
+        lower[-1] = subboxes.floor - _ROUND_OFF * abs(subboxes.floor)
     return within(box, lower, upper), found

@@ -19,7 +19,7 @@ _BATCH = 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Margins:
+class BigMs:
     """By scenario and side, `most` bounds the side at every point that can be optimal.
 
     No such point covers a scenario that is not `possible`.
@@ -28,8 +28,8 @@ class Margins:
     most: Floats
     possible: Bools
 
-    def __and__(self, other: "Margins") -> "Margins":
-        return Margins(np.minimum(self.most, other.most), self.possible & other.possible)
+    def __and__(self, other: "BigMs") -> "BigMs":
+        return BigMs(np.minimum(self.most, other.most), self.possible & other.possible)
 
     @property
     def undecided(self) -> Bools:
@@ -76,7 +76,7 @@ class Region:
         return low, high
 
 
-def by_bounds(event: Event, region: Region) -> Margins:
+def by_bounds(event: Event, region: Region) -> BigMs:
     """Each side's greatest value on the region, and the quantile of each right-hand side."""
     low, most = region.ranges(event)
     possible = np.asarray((low <= FAILS).all(axis=1))
@@ -84,27 +84,27 @@ def by_bounds(event: Event, region: Region) -> Margins:
     constants = event.constants[:, steady]
     always = quantiles(constants[possible].T, event.probabilities[possible], event.level)
     most[:, steady] = np.minimum(most[:, steady], constants - always)
-    return Margins(most, possible)
+    return BigMs(most, possible)
 
 
 def by_pairs(
-    event: Event, region: Region, margins: Margins, point: Floats | None, context: Context
-) -> Margins:
+    event: Event, region: Region, big_ms: BigMs, point: Floats | None, context: Context
+) -> BigMs:
     """The quantile argument for random coefficients.
 
     Where scenario j is covered, side k is at most h_kj = max {side_k : side_j <= 0}. Only the
     scenarios that are hardest at `point` are tried as j; for the others h is infinite.
     """
-    most, box, probabilities = margins.most.copy(), region.box, event.probabilities
+    most, box, probabilities = big_ms.most.copy(), region.box, event.probabilities
     sides = np.flatnonzero(event.varying & ~event.curved).tolist()
-    possible = np.flatnonzero(margins.possible)
+    possible = np.flatnonzero(big_ms.possible)
     spare = probabilities[possible].sum() - event.level
     centre = np.clip(0.0, box.lower, box.upper) if point is None else point
     hardness = event.at(centre)
     for side in sides:
         columns, coefficients = event.coefficients(side)
         constants, lower, upper = event.constants[:, side], box.lower[columns], box.upper[columns]
-        wanted = np.flatnonzero(margins.possible & (most[:, side] > HOLDS))
+        wanted = np.flatnonzero(big_ms.possible & (most[:, side] > HOLDS))
         affordable = int(_MOST_PAIR_TERMS / len(sides) / max(1, len(wanted) * len(columns)))
         donors = possible[np.argsort(-hardness[possible, side])]
         useful = np.searchsorted(np.cumsum(probabilities[donors]), 4 * spare) + 50
@@ -118,9 +118,9 @@ def by_pairs(
                 break
             own, constant = coefficients[batch, None], constants[batch, None]
             limits = region.greatest(columns, own - theirs) + constant - constants[donors]
-            if event.levelled != side:
+            if event.loss_side != side:
                 knapsack = greatest(own, lower, upper, theirs, -np.inf, -constants[donors])
                 limits = np.minimum(limits, knapsack + constant)
             bound = ceilings(limits, probabilities[donors], level)
             most[batch, side] = np.minimum(most[batch, side], bound)
-    return Margins(most, margins.possible)
+    return BigMs(most, big_ms.possible)

@@ -10,7 +10,7 @@ from bilevel_core.plugin import Columns, Ints, Problem, Rows, Terms
 
 
 @dataclass
-class Draft:
+class ProblemBuilder:
     problem: Problem
 
     def add_columns(

@@ -1,4 +1,4 @@
-"""The loss of a two-stage linear program as a maximum of pieces, found one at a time."""
+"""The loss of a two-stage linear program as a maximum of Benders cuts, found one at a time."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,22 +11,22 @@ from bilevel_core.plugin import NONE, Context, Floats, Problem, Program, Terms, 
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """(x, 1) @ matrix @ (factors, 1)  is at most the loss, if `bounds_loss`.
+class BendersCut:
+    """(x, 1) @ matrix @ (factors, 1)  is at most the loss, for an optimality cut.
 
-    Otherwise it is at most 0 wherever there is a feasible recourse.
+    For a feasibility cut it is at most 0 wherever there is a feasible recourse.
     """
 
     matrix: Floats
-    bounds_loss: bool
+    is_optimality: bool
 
     @cached_property
     def key(self) -> bytes:
-        """The same for pieces that differ by round-off."""
-        return self.matrix.astype(np.float32).tobytes() + bytes([self.bounds_loss])
+        """The same for cuts that differ by round-off."""
+        return self.matrix.astype(np.float32).tobytes() + bytes([self.is_optimality])
 
 
-def without_pinned_products(problem: Problem) -> Terms:
+def _without_pinned_products(problem: Problem) -> Terms:
     """The random rows' sides and then the loss, with fixed columns put into the products."""
     columns, rows = problem.columns, problem.rows
     terms = Terms.stack([rows.take(rows.random).excesses()[0], problem.objective])
@@ -36,30 +36,28 @@ def without_pinned_products(problem: Problem) -> Terms:
 
 def why_not_polyhedral(problem: Problem) -> str | None:
     """Why the loss is not convex and piecewise linear both in the decision and in the data."""
-    columns, terms = problem.columns, without_pinned_products(problem)
+    columns, terms = problem.columns, _without_pinned_products(problem)
     if len(problem.followers):
         return f"it does not take the follower '{problem.followers.label(0)}'"
     if problem.chances:
         return f"it does not take the chance constraint '{problem.chances[0].name}'"
-    for column in np.flatnonzero(columns.recourse & columns.integer)[:1]:
-        return f"the recourse variable '{columns.label(column)}' is integer"
-    products = terms.products
-    for one, other in zip(products.first, products.second, strict=True):
-        return (
-            f"it does not take the product of '{columns.label(one)}' and '{columns.label(other)}'"
-        )
-    for column in terms.first[terms.touching(columns.recourse) & (terms.factor != NONE)][:1]:
-        return f"the recourse variable '{columns.label(column)}' has a random coefficient"
+    if len(integers := np.flatnonzero(columns.recourse & columns.integer)):
+        return f"the recourse variable '{columns.label(integers[0])}' is integer"
+    if products := terms.products:
+        one, other = columns.label(products.first[0]), columns.label(products.second[0])
+        return f"it does not take the product of '{one}' and '{other}'"
+    if len(random := terms.first[terms.touching(columns.recourse) & (terms.factor != NONE)]):
+        return f"the recourse variable '{columns.label(random[0])}' has a random coefficient"
     if len(problem.pairs) or (problem.rows.switch != NONE).any():
         return "it does not take complementarity or indicator constraints"
     return None
 
 
 class SecondStage:
-    """min q·y  subject to  W y + g(x, ξ) <= 0.  Each dual vertex λ gives the piece λ·g + const."""
+    """min q·y  subject to  W y + g(x, ξ) <= 0.  Each dual vertex λ gives the cut λ·g + const."""
 
     def __init__(self, problem: Problem, factors: int, context: Context) -> None:
-        recourse, terms = problem.columns.recourse, without_pinned_products(problem)
+        recourse, terms = problem.columns.recourse, _without_pinned_products(problem)
         inner = terms.where(terms.touching(recourse))
         size = np.where(terms.holds(recourse), inner.scale, terms.scale)
         terms = terms.scaled(1 / size)
@@ -86,17 +84,17 @@ class SecondStage:
             context.session(replace(program, cost=cost, upper=upper)),
         )
 
-    def piece(self, point: Floats, factors: Floats) -> Piece | None:
-        """The piece that is tight here. None if the solver stopped or gave no multipliers."""
+    def cut(self, point: Floats, factors: Floats) -> BendersCut | None:
+        """The cut that is tight here. None if the solver stopped or gave no multipliers."""
         outer = self._outer
         offsets = outer.at(point, factors)[:-1]
-        for session, bounds_loss in zip(self._sessions, (True, False), strict=True):
+        for session, is_optimality in zip(self._sessions, (True, False), strict=True):
             session.set_row_bounds(np.full(len(offsets), -np.inf), -offsets)
             solution = session.solve(self._context.remaining)
             if solution.unbounded:
                 raise NotApplicable("guaranteeing does not apply: the second stage is unbounded")
             if solution.duals is not None:
-                weights = np.append(np.maximum(-solution.duals, 0), float(bounds_loss))
+                weights = np.append(np.maximum(-solution.duals, 0), float(is_optimality))
                 matrix = np.zeros(self._shape)
                 np.add.at(matrix, (outer.first, outer.factor), weights[outer.row] * outer.value)
                 matrix[-1, -1] += solution.objective - weights[:-1] @ offsets
@@ -104,5 +102,5 @@ class SecondStage:
                     weights[:-1] @ np.abs(offsets)
                 ):
                     matrix[-1, -1] = 0
-                return Piece(matrix * (self._unit if bounds_loss else 1.0), bounds_loss)
+                return BendersCut(matrix * (self._unit if is_optimality else 1.0), is_optimality)
         return None

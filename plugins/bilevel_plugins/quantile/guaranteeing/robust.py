@@ -1,11 +1,11 @@
-"""The decision whose worst loss over a ball of the random data is least."""
+"""The robust counterpart: the decision whose worst loss over a confidence ellipsoid is least."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bilevel_core.plugin import Columns, Context, Floats, Problem, Rows, Solution, Terms, tolerances
-from bilevel_plugins.shared.scenarios.pieces import Piece, SecondStage
+from bilevel_plugins.shared.scenarios.benders import BendersCut, SecondStage
 
 _MOST_ROUNDS = 400
 _MOST_CLIMBS = 10
@@ -22,17 +22,17 @@ class Ellipsoid:
     mean: Floats
     root: Floats
 
-    def worst(self, piece: Piece, point: Floats, radius: float) -> tuple[float, Floats]:
-        """The piece's greatest value, and the unit vector z that points to it."""
-        slope = np.append(point, 1.0) @ piece.matrix
+    def worst(self, cut: BendersCut, point: Floats, radius: float) -> tuple[float, Floats]:
+        """The cut's greatest value, and the unit vector z that points to it."""
+        slope = np.append(point, 1.0) @ cut.matrix
         direction = slope[:-1] @ self.root
         length = float(np.linalg.norm(direction))
         value = float(slope[:-1] @ self.mean + slope[-1] + radius * length)
         return value, direction / (length or 1.0)
 
 
-class BallProblem:
-    """Cutting planes: each is a piece in one direction z, and serves every radius."""
+class RobustCounterpart:
+    """Cutting planes: each is a Benders cut in one direction z, and serves every radius."""
 
     def __init__(self, problem: Problem, shape: Ellipsoid, context: Context) -> None:
         self._shape, self._context = shape, context
@@ -46,9 +46,9 @@ class BallProblem:
         certain = problem.rows.take(~problem.rows.random)
         level = Terms.of(1, 0, self._unit, count)
         self._master = Problem(first + Columns.of(["worst"]), certain, level)
-        self._pieces: dict[bytes, Piece] = {}
+        self._cuts: dict[bytes, BendersCut] = {}
         self._at_centre, self._per_radius = np.empty((0, count + 1)), np.empty((0, count + 1))
-        self._bounds_loss = np.empty(0, bool)
+        self._is_optimality = np.empty(0, bool)
         self._far = 100 * float(np.abs(shape.mean).max(initial=1.0))
         self._generator = context.generator("directions")
 
@@ -61,22 +61,22 @@ class BallProblem:
                 return trial if trial.infeasible else replace(found, stopped=trial.stopped)
             point, level = trial.values[:-1], trial.objective
             margin = tolerance * abs(level) + tolerances.ZERO * self._unit
-            if not self._cut(point, radius, level + margin):
+            if not self._separate(point, radius, level + margin):
                 self._explore(point, radius)
                 settled = trial.bound > -np.inf or self._far == _FARTHEST
-                if not self._cut(point, radius, level + margin) and settled:
+                if not self._separate(point, radius, level + margin) and settled:
                     return Solution(point, self.worst_loss(point, radius), trial.bound)
             found = Solution(point, self.worst_loss(point, radius), trial.bound)
         return found
 
     def worst_loss(self, point: Floats, radius: float) -> float:
-        """Over the pieces found so far."""
-        pieces = [piece for piece in self._pieces.values() if piece.bounds_loss]
-        return max((self._shape.worst(p, point, radius)[0] for p in pieces), default=np.inf)
+        """Over the cuts found so far."""
+        cuts = [cut for cut in self._cuts.values() if cut.is_optimality]
+        return max((self._shape.worst(cut, point, radius)[0] for cut in cuts), default=np.inf)
 
     def _relaxation(self, radius: float) -> Solution:
         planes = self._at_centre + radius * self._per_radius
-        matrix = np.column_stack([planes[:, :-1], -self._unit * self._bounds_loss])
+        matrix = np.column_stack([planes[:, :-1], -self._unit * self._is_optimality])
         master = self._master.extended(
             rows=Rows.of("cut", Terms.linear(matrix), upper=-planes[:, -1])
         )
@@ -89,44 +89,44 @@ class BallProblem:
         centre = np.clip(0.0, program.lower, program.upper)
         lower = np.where(np.isinf(program.lower), centre - self._far, program.lower)
         upper = np.where(np.isinf(program.upper), centre + self._far, program.upper)
-        lower[-1], upper[-1] = -np.inf if self._bounds_loss.any() else 0.0, np.inf
+        lower[-1], upper[-1] = -np.inf if self._is_optimality.any() else 0.0, np.inf
         solution = self._context.solve(replace(program, lower=lower, upper=upper), tolerances.ZERO)
         if solution.infeasible and self._far < _FARTHEST:
             return self._relaxation(radius)
         return replace(solution, bound=-np.inf)
 
-    def _cut(self, point: Floats, radius: float, level: float) -> bool:
-        """Adds the most violated of the known pieces. Returns whether there was one."""
+    def _separate(self, point: Floats, radius: float, level: float) -> bool:
+        """Adds the most violated of the known cuts. Returns whether there was one."""
         violated = []
-        for piece in self._pieces.values():
-            value, direction = self._shape.worst(piece, point, radius)
-            if not piece.bounds_loss:
-                excess = value - _FEASIBLE * (1 + np.abs(piece.matrix[:-1].T @ point).max())
+        for cut in self._cuts.values():
+            value, direction = self._shape.worst(cut, point, radius)
+            if not cut.is_optimality:
+                excess = value - _FEASIBLE * (1 + np.abs(cut.matrix[:-1].T @ point).max())
             else:
-                excess = (value - level) / self._unit if self._bounds_loss.any() else np.inf
+                excess = (value - level) / self._unit if self._is_optimality.any() else np.inf
             if excess > 0:
-                violated.append((excess, piece, direction))
-        for _, piece, direction in sorted(violated, key=lambda cut: -cut[0])[:_CUTS_AT_ONCE]:
-            centre = piece.matrix @ np.append(self._shape.mean, 1.0)
-            spread = piece.matrix[:, :-1] @ self._shape.root @ direction
+                violated.append((excess, cut, direction))
+        for _, cut, direction in sorted(violated, key=lambda one: -one[0])[:_CUTS_AT_ONCE]:
+            centre = cut.matrix @ np.append(self._shape.mean, 1.0)
+            spread = cut.matrix[:, :-1] @ self._shape.root @ direction
             self._at_centre = np.vstack([self._at_centre, centre])
             self._per_radius = np.vstack([self._per_radius, spread])
-            self._bounds_loss = np.append(self._bounds_loss, piece.bounds_loss)
+            self._is_optimality = np.append(self._is_optimality, cut.is_optimality)
         return bool(violated)
 
     def _explore(self, point: Floats, radius: float) -> None:
-        """Climbs: the piece that is tight at z has its own worst z, where another may be tight."""
+        """Climbs: the cut that is tight at z has its own worst z, where another may be tight."""
         shape, dimension = self._shape, self._shape.root.shape[1]
         known = sorted(
-            (shape.worst(piece, point, radius) for piece in self._pieces.values()),
+            (shape.worst(cut, point, radius) for cut in self._cuts.values()),
             key=lambda worst: -worst[0],
         )
         fresh = self._generator.normal(size=(_FRESH_STARTS // 2, dimension))
         fresh /= np.linalg.norm(fresh, axis=1, keepdims=True)
         for direction in [np.zeros(dimension), *(z for _, z in known[:3]), *fresh, *-fresh]:
             for _ in range(_MOST_CLIMBS):
-                piece = self._stage.piece(point, shape.mean + radius * shape.root @ direction)
-                if piece is None or piece.key in self._pieces:
+                cut = self._stage.cut(point, shape.mean + radius * shape.root @ direction)
+                if cut is None or cut.key in self._cuts:
                     break
-                self._pieces[piece.key] = piece
-                direction = shape.worst(piece, point, radius)[1]
+                self._cuts[cut.key] = cut
+                direction = shape.worst(cut, point, radius)[1]
