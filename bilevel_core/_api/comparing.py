@@ -10,7 +10,7 @@ from bilevel_core._comparing.cases import Shelf, cases_of, require_a_solver
 from bilevel_core._comparing.grid import Axes, axes_of, instances_of
 from bilevel_core._comparing.remote import ClusterPool
 from bilevel_core._comparing.rows import Comparison
-from bilevel_core._comparing.running import Progress, Runner
+from bilevel_core._comparing.running import Announce, Runner
 from bilevel_core._comparing.saved import SavedRows
 from bilevel_core._comparing.workers import LocalPool
 from bilevel_core._errors import InputError
@@ -52,7 +52,7 @@ def compare(
     return comparison.results
 
 
-def log_progress(finished: int, planned: int, news: str) -> None:
+def _log_finished_run(finished: int, planned: int, news: str) -> None:
     _log.info("[%d/%d] %s", finished, planned, news)
 
 
@@ -64,7 +64,7 @@ def run_comparison(
     out: PathLike | None,
     jobs: int,
     scheduler: str | None,
-    progress: Progress = log_progress,
+    announce: Announce = _log_finished_run,
 ) -> Comparison:
     if not isinstance(jobs, int) or jobs < 1:
         raise InputError(f"jobs must be a whole number from 1, not {jobs!r}")
@@ -82,4 +82,4 @@ def run_comparison(
         pool = local if local and not address else ClusterPool(address or "")
         stack.callback(pool.close)
         saved = None if out is None else SavedRows(Path(out))
-        return Runner(cases, shelf, pool, saved, progress).run()
+        return Runner(cases, shelf, pool, saved, announce).run()

@@ -27,7 +27,8 @@ from bilevel_core._planning.context import Context
 from bilevel_core._planning.registry import installed
 from bilevel_core._running.declarations import without_declared_bounds
 from bilevel_core._running.loading import Loaded, PathLike, load, merged
-from bilevel_core._running.result import Result, with_scenarios
+from bilevel_core._running.progress import Progress, Stage, logged_progress
+from bilevel_core._running.result import Result, attached
 from bilevel_core._running.run import Run, run
 
 _SECONDS_FOR_A_CAUSE, _LEAST_SECONDS = 10.0, 1.0
@@ -49,20 +50,9 @@ def solve(
     model, and `write_scenarios` a .csv file for the result's `scenario_frame`. A checked decision
     is loaded into a Pyomo model.
     """
-    hooks = {}
-    if write is not None:
-        check_target(Path(write))
-        hooks["on_plan"] = functools.partial(write_reformulation, path=Path(write))
-    loaded = load(source, merged(overrides, options), aux)
-    if write_scenarios is not None:
-        check_scenario_target(Path(write_scenarios), loaded.problem)
-    finished = _solved(loaded, **hooks)
-    if finished.result.status == "infeasible":
-        reason = _with_cause(finished.result.reason, loaded.problem, loaded, finished.result)
-        finished = replace(finished, result=replace(finished.result, reason=reason))
-    if write_scenarios is not None:
-        write_scenario_table(finished.scenarios, Path(write_scenarios))
-    return with_scenarios(finished.result, finished.scenarios)
+    with logged_progress() as progress:
+        settings = merged(overrides, options)
+        return run_solve(source, aux, settings, write, write_scenarios, progress)
 
 
 def evaluate(
@@ -74,28 +64,65 @@ def evaluate(
     **options: Any,
 ) -> Result:
     """The objective of the leader's decision `at`, which maps variable names to values."""
-    loaded = load(source, merged(overrides, options), aux)
+    with logged_progress() as progress:
+        return run_evaluate(source, at, aux, merged(overrides, options), progress)
+
+
+def run_solve(
+    source: Any,
+    aux: PathLike | None,
+    settings: Mapping[str, Any],
+    write: PathLike | None,
+    write_scenarios: PathLike | None,
+    progress: Progress,
+) -> Result:
+    hooks = {}
+    if write is not None:
+        check_target(Path(write))
+        hooks["on_plan"] = functools.partial(write_reformulation, path=Path(write))
+    loaded = load(source, settings, aux)
+    if write_scenarios is not None:
+        check_scenario_target(Path(write_scenarios), loaded.problem)
+    finished = _solved(loaded, progress, **hooks)
+    result = finished.result
+    if result.status == "infeasible":
+        progress.enter(Stage.DIAGNOSING)
+        result = replace(result, reason=_with_cause(result.reason, loaded, result))
+    if write_scenarios is not None:
+        write_scenario_table(finished.scenarios, Path(write_scenarios))
+    return attached(result, progress.trace(), finished.scenarios)
+
+
+def run_evaluate(
+    source: Any,
+    at: Mapping[str, float],
+    aux: PathLike | None,
+    settings: Mapping[str, Any],
+    progress: Progress,
+) -> Result:
+    loaded = load(source, settings, aux)
     problem = without_declared_bounds(loaded.problem).fixing(_decision(loaded.problem, at))
     if loaded.options.method == "auto":
         problem = replace(problem, replies=None)
-    finished = _solved(replace(loaded, problem=problem))
+    loaded = replace(loaded, problem=problem)
+    finished = _solved(loaded, progress)
     result = finished.result
     if result.status == "infeasible":
+        progress.enter(Stage.DIAGNOSING)
         reason = "this decision is infeasible"
         if cause := why_infeasible(problem, Context(loaded.options, installed())):
             return replace(result, reason=f"{reason}: {cause}")
-        return replace(result, reason=_with_cause(reason, problem, loaded, result))
-    given = "the decision was given, not optimised" if result.status == "optimal" else result.reason
-    status = "feasible" if result.status == "optimal" else result.status
-    result = replace(result, status=status, reason=given, bound=None, gap=None)
-    return with_scenarios(result, finished.scenarios)
+        return replace(result, reason=_with_cause(reason, loaded, result))
+    if result.status == "optimal":
+        result = replace(result, status="feasible", reason="the decision was given, not optimised")
+    return attached(replace(result, bound=None, gap=None), [], finished.scenarios)
 
 
-def _solved(loaded: Loaded, **hooks: Any) -> Run:
+def _solved(loaded: Loaded, progress: Progress, **hooks: Any) -> Run:
     if loaded.options.scheduler:
         # A wrong address should not wait to be found until the search is over.
         Cluster(loaded.options.scheduler).close()
-    finished = run(loaded.problem, loaded.options, installed(), loaded.describe, **hooks)
+    finished = run(loaded.problem, loaded.options, installed(), progress, loaded.describe, **hooks)
     finished.result.notes[:0] = loaded.notes
     if loaded.compiled is not None:
         from bilevel_core._running.suffixes import fill_suffixes
@@ -107,12 +134,12 @@ def _solved(loaded: Loaded, **hooks: Any) -> Run:
     return finished
 
 
-def _with_cause(reason: str | None, problem: Problem, loaded: Loaded, result: Result) -> str:
+def _with_cause(reason: str | None, loaded: Loaded, result: Result) -> str:
     """The search for it may take as long as the run did, within what is left of the time limit."""
     left = (loaded.options.time_limit or np.inf) - result.seconds
     seconds = max(_LEAST_SECONDS, min(left, max(_SECONDS_FOR_A_CAUSE, result.seconds)))
     try:
-        cause = conflict_in(problem, Context(loaded.options, installed()).aside(seconds))
+        cause = conflict_in(loaded.problem, Context(loaded.options, installed()).aside(seconds))
     except KeyboardInterrupt:
         return str(reason)
     return f"{reason}: {cause}" if cause else f"{reason}; no small conflict was found in time"

@@ -1,15 +1,14 @@
 """The `compare` subcommand."""
 
-import contextlib
 import logging
 import sys
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from bilevel_core._cli import flags
+from bilevel_core._cli.live import status_line
 from bilevel_core._cli.runs import options_of, output_to_stderr, overrides_of, print_json
 from bilevel_core._parallel.streams import as_printed
 from bilevel_core._running.wording import text_of
@@ -54,8 +53,12 @@ def compare(
     fixed = {key: given[0] for key, given in values.items() if len(given) == 1}
     axes = axes_of({key: given for key, given in values.items() if key not in fixed})
     axes |= axes_of({key: given for key, given in options.items() if given != []})
-    with output_to_stderr(), _progress() as progress:
-        comparison = run_comparison(files, aux, fixed, axes, out, jobs, scheduler, progress)
+    with status_line() as line, output_to_stderr():
+
+        def show(finished: int, planned: int, news: str) -> None:
+            line.show(as_printed(f"[{finished}/{planned}] {text_of(news)}"))
+
+        comparison = run_comparison(files, aux, fixed, axes, out, jobs, scheduler, show)
     if as_json:
         print_json([result.to_dict() for result in comparison.results])
         for disagreement in comparison.disagreements:
@@ -69,34 +72,3 @@ def compare(
         _log.info("report: %s", write_report(comparison, out))
     if comparison.disagreements or comparison.interrupted:
         raise typer.Exit(1 if comparison.disagreements else _INTERRUPTED)
-
-
-@contextlib.contextmanager
-def _progress() -> Iterator[Callable[[int, int, str], None]]:
-    """In a terminal, one line that is rewritten and then erased. Elsewhere, a line per run."""
-    from rich.console import Console
-    from rich.control import Control
-    from rich.segment import ControlType
-
-    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    live = console.is_terminal and not console.is_dumb_terminal
-
-    def erase(_: object = None) -> bool:
-        if live:
-            console.control(Control(ControlType.CARRIAGE_RETURN, (ControlType.ERASE_IN_LINE, 2)))
-        return True
-
-    def show(finished: int, planned: int, news: str) -> None:
-        line = as_printed(f"[{finished}/{planned}] {text_of(news)}")
-        if live:
-            erase()
-            console.print(line, end="", width=console.width - 1, no_wrap=True, overflow="crop")
-        else:
-            _log.info(line)
-
-    _log.addFilter(erase)
-    try:
-        yield show
-    finally:
-        _log.removeFilter(erase)
-        erase()

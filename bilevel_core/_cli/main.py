@@ -32,6 +32,13 @@ class _Command(TyperCommand):
         return super().parse_args(ctx, args)
 
 
+class _ToStandardError(logging.Handler):
+    """Looks the stream up for each message, since the progress line stands in for it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        logging.StreamHandler(sys.stderr).emit(record)
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"bilevel {metadata.version('bilevel')}")
@@ -75,7 +82,7 @@ def build_app() -> typer.Typer:
 def main() -> None:
     spell_what_streams_lack()
     log = logging.getLogger("bilevel")
-    log.addHandler(logging.StreamHandler(sys.stderr))
+    log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)
     log.propagate = False
     try:

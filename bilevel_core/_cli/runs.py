@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from bilevel_core._cli import display, flags
+from bilevel_core._cli.live import shown_progress
 from bilevel_core._errors import InputError
 from bilevel_core._running.result import Result
 
@@ -36,19 +37,13 @@ def solve(
 ) -> None:
     """Solve a problem and check the answer."""
     options = options_of(locals())
-    from bilevel_core._api import solving
+    from bilevel_core._api.solving import run_solve
 
     if explain:
         logging.getLogger("bilevel.explain").setLevel(logging.DEBUG)
-    with output_to_stderr():
-        result = solving.solve(
-            file,
-            aux=aux,
-            overrides=overrides_of(settings),
-            write=write,
-            write_scenarios=write_scenarios,
-            **options,
-        )
+    given = _settings_of(settings, options)
+    with shown_progress() as progress, output_to_stderr():
+        result = run_solve(file, aux, given, write, write_scenarios, progress)
     _print_result(result, as_json)
 
 
@@ -72,7 +67,7 @@ def evaluate(
 ) -> None:
     """Find the objective of a given decision."""
     options = options_of(locals())
-    from bilevel_core._api import solving
+    from bilevel_core._api.solving import run_evaluate
 
     decision = {}
     for name, text in flags.assignments("--at", at, value_last=True).items():
@@ -80,10 +75,9 @@ def evaluate(
             decision[name] = float(text)
         except ValueError:
             raise InputError(f"the value of '{name}' must be a number, not '{text}'") from None
-    with output_to_stderr():
-        result = solving.evaluate(
-            file, decision, aux=aux, overrides=overrides_of(settings), **options
-        )
+    given = _settings_of(settings, options)
+    with shown_progress() as progress, output_to_stderr():
+        result = run_evaluate(file, decision, aux, given, progress)
     _print_result(result, as_json)
 
 
@@ -96,6 +90,12 @@ def overrides_of(settings: list[str] | None) -> dict[str, Any]:
     from bilevel_core._files.toml_files import toml_value
 
     return {key: toml_value(text) for key, text in flags.assignments("--set", settings).items()}
+
+
+def _settings_of(settings: list[str] | None, options: dict[str, Any]) -> dict[str, Any]:
+    from bilevel_core._running.loading import merged
+
+    return merged(overrides_of(settings), options)
 
 
 def _print_result(result: Result, as_json: bool) -> None:

@@ -20,6 +20,7 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import installed
+from bilevel_core._running.progress import Progress
 from bilevel_core._running.result import Result, Status
 from bilevel_core._running.run import Describe, Run, run
 from bilevel_core._statistics.validation import finite
@@ -56,20 +57,18 @@ class Job:
 def outcomes_of(job: Job, on_search: Callable[[bool], None]) -> Iterator[Outcome]:
     """The row, and then fuller versions of it: a failure in the extras must not cost the row."""
     problem, describe = pickle.loads(job.problem)
-    started, options, registry = time.perf_counter(), job.options, installed()
-    imports = _ImportClock()
+    options, registry, imports = job.options, installed(), _ImportClock()
+    progress = Progress(lambda stage: on_search(stage.keeps_time_limit), imports.other_time)
     try:
-        finished = _run_without_imports(problem, options, describe, on_search, imports)
+        finished = _run_without_imports(problem, options, describe, progress, imports)
     except BilevelError as error:
         status: Status = "not_applicable" if isinstance(error, NotApplicable) else "unknown"
-        yield job.without_answer(
-            str(error), status, time.perf_counter() - started - imports.seconds
-        )
+        yield job.without_answer(str(error), status, progress.seconds)
         return
     result = finished.result
     solver = registry.solvers.get(result.solver.partition(":")[0])
     used = [type(part).__module__ for part in (*finished.chain.steps, solver, problem.evaluator)]
-    outcome = Outcome(_json_values(result.to_dict()), versions(used))
+    outcome = Outcome(_json_values(result.to_dict()), versions(used), trace=progress.trace())
     yield outcome
 
     aside = Context(options, registry).aside()
@@ -115,32 +114,28 @@ def _run_without_imports(
     problem: Problem,
     options: Options,
     describe: Describe | None,
-    on_search: Callable[[bool], None],
+    progress: Progress,
     imports: "_ImportClock",
 ) -> Run:
-    """Whichever row first needs a library would otherwise be charged for importing it."""
-    marks: list[float] = []
-
-    def mark(searching: bool) -> None:
-        marks.append(imports.seconds)
-        on_search(searching)
-
+    """Imports are left out of a row's time, but not of its limit. If that hurt, it runs again."""
     with imports.running():
-        finished = run(problem, options, installed(), describe, on_search=mark, rivals=True)
-    result, limit = finished.result, options.time_limit or np.inf
-    if result.seconds >= limit and imports.seconds > _HARMLESS_SHARE_OF_LIMIT * limit:
-        return run(problem, options, installed(), describe, on_search=on_search, rivals=True)
-    effort = dict(result.effort or {})
-    effort["build_seconds"] -= marks[0]
-    effort["solve_seconds"] -= sum(marks[1::2]) - sum(marks[::2])
-    result = replace(result, seconds=result.seconds - imports.seconds, effort=effort)
-    return replace(finished, result=result)
+        finished = run(problem, options, installed(), progress, describe, rivals=True)
+    limit = options.time_limit or np.inf
+    at_the_limit = finished.result.seconds + imports.seconds >= limit
+    if at_the_limit and imports.seconds > _HARMLESS_SHARE_OF_LIMIT * limit:
+        return run(problem, options, installed(), progress, describe, rivals=True)
+    return finished
 
 
 class _ImportClock:
+    """Whichever row first needs a library would otherwise be charged for importing it."""
+
     def __init__(self) -> None:
         self.seconds = 0.0
         self._inside = False
+
+    def other_time(self) -> float:
+        return time.perf_counter() - self.seconds
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from bilevel_core._running.result import Result
+from bilevel_core._running.result import Result, Trace, attached
 
 PROVEN = ("optimal", "infeasible", "unbounded")
 
@@ -41,6 +41,7 @@ class Outcome:
     versions: dict[str, str] = field(default_factory=dict)
     root_relaxation: float | None = None
     losses: Losses | None = None
+    trace: Trace = field(default_factory=list)
     lasting: bool = True
 
 
@@ -94,7 +95,8 @@ def result_of(outcome: Outcome, run: dict[str, Any]) -> ComparedResult:
     known = {entry.name for entry in fields(Result)}
     values = {key: value for key, value in outcome.result.items() if key in known}
     values["notes"] = list(values.get("notes", ()))
-    return ComparedResult(**values, run=run, root_relaxation=outcome.root_relaxation)
+    result = ComparedResult(**values, run=run, root_relaxation=outcome.root_relaxation)
+    return attached(result, outcome.trace)
 
 
 def varied(rows: Sequence[Row], but: Sequence[str] = ()) -> list[str]:

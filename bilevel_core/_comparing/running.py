@@ -18,7 +18,7 @@ from bilevel_core._parallel.cluster import WorkersLost
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import installed
 
-Progress = Callable[[int, int, str], None]
+Announce = Callable[[int, int, str], None]
 """Takes the number of finished runs, the number planned so far, and the latest news."""
 
 _log = logging.getLogger("bilevel")
@@ -56,9 +56,9 @@ class Runner:
         shelf: Shelf,
         pool: LocalPool | ClusterPool,
         saved: SavedRows | None,
-        progress: Progress,
+        announce: Announce,
     ) -> None:
-        self._shelf, self._pool, self._saved, self._progress = shelf, pool, saved, progress
+        self._shelf, self._pool, self._saved, self._announce = shelf, pool, saved, announce
         self._slots: dict[Case, list[_Slot]] = {case: [] for case in cases}
         self._planned = self._finished = self._reused = 0
 
@@ -109,7 +109,7 @@ class Runner:
                 slot.outcome = answer
             self._finished += len(alike)
             news = f"{alike[0].run['instance']}, {alike[0].method}: {answer.result['status']}"
-            self._progress(self._finished, self._planned, news)
+            self._announce(self._finished, self._planned, news)
 
     def _job(self, slot: _Slot) -> Job:
         subject = slot.case.subject

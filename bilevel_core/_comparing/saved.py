@@ -11,13 +11,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import BaseModel, TypeAdapter, model_validator
+from pydantic import BaseModel, NonNegativeFloat, TypeAdapter, model_validator
 
 from bilevel_core._comparing.digests import digest_of
 from bilevel_core._comparing.rows import Losses, Outcome
 from bilevel_core._comparing.versions import versions
 from bilevel_core._errors import InputError
-from bilevel_core._running.result import Result
+from bilevel_core._running.result import Result, Trace
 
 FORMAT = 1
 FILE_NAME = "comparison-rows.jsonl"
@@ -39,6 +39,7 @@ class SavedRow(BaseModel):
     result: dict[str, Any]
     root_relaxation: float | None = None
     losses: Losses | None = None
+    trace: Trace = []
 
 
 class _Size(BaseModel):
@@ -97,6 +98,7 @@ class _Figures(BaseModel):
     result: _Answer
     root_relaxation: float | None = None
     losses: Losses | None = None
+    trace: list[tuple[NonNegativeFloat, float | None, float | None]] | None = None
 
     @model_validator(mode="after")
     def _losses_can_be_drawn(self) -> Self:
@@ -122,7 +124,7 @@ class SavedRows:
     def find(self, inputs: str) -> Outcome | None:
         for row in reversed(self._rows.get(inputs, [])):
             if row.environment == _environment(row.versions):
-                return Outcome(row.result, row.versions, row.root_relaxation, row.losses)
+                return Outcome(row.result, row.versions, row.root_relaxation, row.losses, row.trace)
         return None
 
     def add(self, inputs: str, run: Mapping[str, Any], outcome: Outcome) -> None:

@@ -53,6 +53,16 @@ class Chain:
     def caveats(self) -> list[str]:
         return [claim.caveat for claim in self._claims if claim.caveat]
 
+    def context_at_end(self, context: Context) -> Context:
+        """For work on the problem that is left: it reports what holds for the original too."""
+        # A reformulation's guarantee may grow on the way back.
+        grows = any(link.reduction.preserves is Preserves.GUARANTEE for link in self.links)
+        reporter = context._reporter.keeping(
+            values=not grows and Preserves.RELAXATION not in self.preserves,
+            bounds=Preserves.RESTRICTION not in self.preserves,
+        )
+        return replace(context, _reporter=reporter, _subject=self.problem)
+
     def solve(
         self, context: Context, finish: Callable[[Context], Solution] | None = None
     ) -> Solution:
@@ -64,8 +74,7 @@ class Chain:
         if self.algorithm is not None and self.problem.evaluator is not None:
             assumed.append("the model's own evaluator is right")
         context._record.assumptions.extend(assumed)
-        if Preserves.RESTRICTION in self.preserves:
-            context = replace(context, _partial=True)
+        context = self.context_at_end(context)
         if any(
             link.step.implied
             for link in self.links
@@ -76,9 +85,13 @@ class Chain:
         if finish is not None:
             solution = finish(context)
         elif self.algorithm is None:
-            solution = context.solve(self.problem.program())
+            reporter = context._reporter
+            solution = context._solve(
+                self.problem.program(), progress=reporter if reporter.report else None
+            )
         else:
-            solution = self.algorithm.solve(self.problem, replace(context, _subject=self.problem))
+            solution = self.algorithm.solve(self.problem, context)
+        context._reporter(solution.objective, solution.bound, solution.nodes)
         for link in reversed(self.links):
             solution = link.reduction.inverted(solution, link.before)
         if Preserves.RESTRICTION in self.preserves:

@@ -15,6 +15,7 @@ from bilevel_core._parallel.race import racing
 from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.steps import Algorithm, Place, Preserves, Step, shown_to
+from bilevel_core._solving.reporter import Report, Reporter
 from bilevel_core._solving.retries import TROUBLE
 from bilevel_core._tolerances import INSIDE_GAP, NO_GAP
 
@@ -229,7 +230,9 @@ class _Contest:
             for one in others
         ]
         called_off = context._record.called_off
-        with racing(jobs, lambda answer: _settles(answer[1]), called_off) as answers:
+        with racing(
+            jobs, lambda answer: _settles(answer[1]), called_off, context._reporter
+        ) as answers:
             self._turn(here, np.inf)
             late = self._stopped == "time limit" and not called_off.is_set()
             waiting = 0.0 if self._over and not late else context.remaining + _SECONDS_TO_REPORT
@@ -260,9 +263,16 @@ def _attempt(
 
 
 def _elsewhere(
-    problem: Problem, method: str, context: Context, until: float
+    problem: Problem, method: str, context: Context, until: float, report: Report
 ) -> tuple[str | None, Solution]:
     """`until` is by the calendar's clock, which processes share."""
-    context = replace(context, deadline=time.monotonic() + until - time.time())
+    deadline = time.monotonic() + until - time.time()
+    context = replace(context, deadline=deadline, _reporter=Reporter(_when_changed(report)))
     solution = _attempt(problem, method, context)[1]
     return context._record.solver, solution
+
+
+def _when_changed(report: Report) -> Report:
+    """A message to another process costs too much to send at every node."""
+    send = functools.lru_cache(1)(lambda objective, bound: report(objective, bound, 0))
+    return lambda objective, bound, _: send(objective, bound)

@@ -1,12 +1,11 @@
 """What a step may ask of the run that it is part of."""
 
 import contextlib
-import logging
 import threading
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
@@ -19,15 +18,22 @@ from bilevel_core._form.program import Feature, Program, Solution
 from bilevel_core._parallel.workers import Workers
 from bilevel_core._planning.options import Options
 from bilevel_core._solving.rational.solver import RATIONAL
+from bilevel_core._solving.reporter import SILENT, Report, Reporter
 from bilevel_core._solving.retries import solve_with_retries
 from bilevel_core._solving.sessions import SafeSession
 from bilevel_core._solving.solver import Session, Settings, Solver
 from bilevel_core._tolerances import INSIDE_GAP
 
 _Kept = TypeVar("_Kept")
-_log = logging.getLogger("bilevel")
-_SECONDS_BETWEEN_REPORTS = 2.0
 _FEW_ENTRIES = 400
+_DEFINING_PARTS = {part.name for part in fields(Problem)} - {
+    "semantics",
+    "start",
+    "monotone",
+    "replies",
+    "evaluator",
+}
+"""Problems that share these have the same optimum, under the same semantics."""
 _WANTS = {
     "integer": "integer variables",
     "sos1": "SOS1 constraints",
@@ -63,7 +69,6 @@ class Record:
 
     solver: str | None = None
     notes: list[str] = field(default_factory=list)
-    reported: float = field(default_factory=time.monotonic)
     assumptions: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     """The check's notes. These and the assumptions are shared with work on the side."""
@@ -73,12 +78,12 @@ class Record:
     """Set when a method in another process has won the race."""
 
     def sharing(self, assumptions: list[str]) -> "Record":
-        """For other work in the same run, which reports no progress."""
-        return Record(None, [], np.inf, assumptions, self.remarks, self.reply_gaps)
+        """For other work in the same run."""
+        return Record(None, [], assumptions, self.remarks, self.reply_gaps)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process reports nothing."""
-        return Record, (None, [], np.inf)
+        """Another process keeps a record of its own."""
+        return Record, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +98,10 @@ class Context:
     strict: bool = False
     _sign: float = 1.0
     _record: Record = field(default_factory=Record)
-    _partial: bool = False
-    """Whether what is being solved is not the run's problem, so its figures may not carry over."""
+    _reporter: Reporter = SILENT
+    """Takes figures about the `_subject`."""
     _subject: Problem | None = None
-    """What the running algorithm was given, and may hand to another method."""
+    """What the running step was given, and may hand to another method."""
     rational: bool = False
     _shunned: frozenset[str] = frozenset()
     """For a second opinion: the steps and solvers that are taken only if no other will do."""
@@ -129,6 +134,7 @@ class Context:
             deadline=min(self.deadline, time.monotonic() + seconds),
             _contests=False,
             _kept=None,
+            _reporter=SILENT,
             _record=self._record.sharing(self._record.assumptions),
         )
 
@@ -142,9 +148,14 @@ class Context:
 
     def solve(self, program: Program, gap: float | None = None) -> Solution:
         """Solves a program, scaled, on this run's solver, within the run's gap unless given."""
+        return self._solve(program, gap)
+
+    def _solve(
+        self, program: Program, gap: float | None = None, progress: Report | None = None
+    ) -> Solution:
         solver = self._solver(program.needs)
         self._record.solver = solver.name
-        settings = self._settings(solver)
+        settings = replace(self._settings(solver), progress=progress)
         if gap is not None:
             settings = replace(settings, gap=gap)
         if self.rational:
@@ -152,7 +163,10 @@ class Context:
 
         def others() -> list[tuple[Solver, Settings]]:
             rest = (other for other in self._open_solvers(program.needs) if other is not solver)
-            return [(other, replace(self._settings(other), gap=settings.gap)) for other in rest]
+            return [
+                (other, replace(self._settings(other), gap=settings.gap, progress=progress))
+                for other in rest
+            ]
 
         aside = replace(self, deadline=np.inf).aside()
         solution, answering = solve_with_retries(program, solver, settings, others, aside.solve)
@@ -185,8 +199,7 @@ class Context:
     def solve_problem(self, problem: Problem, method: str = "auto") -> Solution:
         """Solves another problem by a chain of its own. The answer is not checked."""
         options = self.options.model_copy(update={"method": method})
-        partial = self._partial or problem is not self._subject
-        context = replace(self, options=options, _partial=partial, _kept=None)
+        context = replace(self, options=options, _reporter=self._reporter_for(problem), _kept=None)
         return self._registry.solve(problem, context)
 
     @contextlib.contextmanager
@@ -198,7 +211,8 @@ class Context:
         It runs on `threads` cores or on the `scheduler`, each of which gets one copy of `work`.
         """
         alone = self.options.model_copy(update={"threads": 1, "scheduler": None})
-        with_context = _WithContext(work, replace(self, options=alone, _subject=None))
+        context = replace(self, options=alone, _reporter=SILENT, _subject=None)
+        with_context = _WithContext(work, context)
         with Workers(with_context, self.options.threads, self.options.scheduler) as workers:
             yield lambda tasks: workers.map(tasks, self.deadline)
 
@@ -221,12 +235,19 @@ class Context:
             self._record.notes.append(text)
 
     def progress(self, objective: float, bound: float, nodes: int) -> None:
-        """Logs the state of a long search now and then. `bound` must be a proven one."""
-        if time.monotonic() - self._record.reported >= _SECONDS_BETWEEN_REPORTS:
-            self._record.reported = time.monotonic()
-            best, limit = self._shown(objective), self._shown(bound)
-            subject = "subproblem: " if self._partial else ""
-            _log.info("%sbest %s, bound %s, %d nodes", subject, best, limit, nodes)
+        """Reports the best objective and a proven bound of the problem that the step was given."""
+        self._reporter(objective, bound, nodes)
+
+    def _reporter_for(self, problem: Problem) -> Reporter:
+        """A nested chain reports only on the step's problem, or on its optimistic relaxation."""
+        subject = self._subject
+        if subject is None or any(
+            getattr(problem, part) is not getattr(subject, part) for part in _DEFINING_PARTS
+        ):
+            return SILENT
+        if problem.semantics == subject.semantics:
+            return self._reporter
+        return self._reporter.keeping(values=False, bounds=problem.semantics == "optimistic")
 
     def _shown(self, value: float) -> str:
         return f"{self._sign * value:.10g}" if np.isfinite(value) else "none"

@@ -113,7 +113,7 @@ class _Search:
         if not isinstance(step, Reformulation):
             raise TypeError(f"'{step.name}' is neither a Reformulation nor an Algorithm")
         try:
-            reduction = step.apply(problem, context)
+            reduction = step.apply(problem, chain.context_at_end(context))
         except NotApplicable as error:
             if step.prepares is not None:
                 raise NotApplicable(f"{step.prepares} does not apply: {error}") from None

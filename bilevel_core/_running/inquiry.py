@@ -25,8 +25,10 @@ from bilevel_core._running.declarations import (
 )
 from bilevel_core._running.opinions import Opinion, Weighed, better, opinion_of, weighed
 from bilevel_core._running.plain_points import plain_points
+from bilevel_core._running.progress import Progress, Stage
 from bilevel_core._running.result import Basis
 from bilevel_core._running.risks import has_big_ms, is_risky
+from bilevel_core._solving.reporter import Reporter
 from bilevel_core._solving.retries import STOPS, TROUBLE, is_trouble
 
 _TINY, _SMALL, _MODERATE = 30, 1500, 20_000
@@ -40,7 +42,7 @@ _Ask = Callable[[], object]
 
 @dataclass(eq=False)
 class Inquiry:
-    """`context` is the run's. The searches end at `deadline`, and `on_search` is told of each.
+    """`context` is the run's. The searches end at `deadline`, and `reporter` takes their figures.
 
     Among `rivals`, which check each other, only risky numbers call for a second opinion.
     """
@@ -50,10 +52,12 @@ class Inquiry:
     context: Context
     registry: Registry
     deadline: float
-    on_search: Callable[[bool], None]
+    progress: Progress
+    reporter: Reporter
     rivals: bool = False
     opinions: list[Opinion] = field(default_factory=list)
     seconds: float = 0.0
+    _stage: Stage = Stage.SEARCHING
 
     def run(self, chain: Chain) -> Weighed:
         deadline, named = self.deadline, self.context.options.method != "auto"
@@ -71,12 +75,14 @@ class Inquiry:
         # A named method gets its own retries, and keeps its own point where a limit stopped it.
         self.opinions = [first] if named else [first, *probes]
         with contextlib.suppress(KeyboardInterrupt):
+            self._stage = Stage.RETRYING
             self._ask_until(self._retries(), lambda found: bool(found.agreeing) or self._is_exact)
             if named and probes:
                 self.opinions += probes
                 if _at_a_limit(first.solution) and not self._weighed().wrong:
                     self.opinions.pop()
             if self._wants_confirming():
+                self._stage = Stage.CONFIRMING
                 self._ask_until(self._second_opinions(), self._is_settled)
             self._fall_back_on_a_plain_point()
         return self._weighed()
@@ -88,6 +94,7 @@ class Inquiry:
         named = self.context.options.method != "auto" and not _at_a_limit(first.solution)
         if verdict.status != "unknown" or spared or named:
             return
+        self.progress.enter(Stage.FALLING_BACK)
         seconds = max(self.context.remaining, _SECONDS_FOR_A_POINT)
         context = replace(self._fresh(0.0), deadline=time.monotonic() + min(seconds, 60.0))
         best, enough = first, time.monotonic() + min(self.seconds, _SECONDS_FOR_A_POINT) / 6
@@ -115,8 +122,12 @@ class Inquiry:
             self._ask(problem, None, replace(context, rational=True))
 
     def _ask_until(self, asks: Iterator[_Ask], enough: Callable[[Weighed], bool]) -> None:
-        while not enough(self._weighed()) and time.monotonic() < self.deadline:
-            if self._interrupted or (ask := next(asks, None)) is None:
+        while True:
+            found = self._weighed()
+            self.progress.correct(found.verdict.objective, found.verdict.bound)
+            if enough(found) or time.monotonic() >= self.deadline or self._interrupted:
+                return
+            if (ask := next(asks, None)) is None:
                 return
             with contextlib.suppress(NotApplicable):
                 ask()
@@ -253,19 +264,20 @@ class Inquiry:
         return replace(aside, options=options, _record=self.context._record.sharing([]))
 
     def _ask(self, problem: Problem, chain: Chain | None, context: Context) -> Opinion:
-        self.on_search(True)
-        begun = time.perf_counter()
+        self.progress.enter(self._stage)
+        begun = self.progress.seconds
         try:
-            chain = chain or self.registry.plan(problem, context)
+            searching = replace(context, _reporter=self.reporter)
+            chain = chain or self.registry.plan(problem, searching)
             if declares_bounds(problem):
                 context._record.assumptions.append(MULTIPLIER_BOUNDS)
             try:
-                chain, solution = self.registry.run(chain, context)
+                chain, solution = self.registry.run(chain, searching)
             except SolverError as error:
                 solution = Solution(stopped=f"{TROUBLE}: {error}")
         finally:
-            self.seconds += time.perf_counter() - begun
-            self.on_search(False)
+            self.seconds += self.progress.seconds - begun
+            self.progress.enter(Stage.CHECKING)
         checking = replace(context, deadline=self.context.deadline)
         self.opinions.append(
             opinion_of(problem, chain, self.basis, solution, checking, self.opinions)

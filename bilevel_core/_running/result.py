@@ -3,22 +3,28 @@
 import html
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from bilevel_core._errors import InputError
 from bilevel_core._running.wording import summary
 
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown", "not_applicable"]
 Basis = Literal["exact", "sample", "guarantee"]
+Trace = list[tuple[float, float | None, float | None]]
+"""Seconds, best objective and bound, each time that one of the two changed."""
 
 
 class _Attached:
-    """What a result holds beside its fields. A copy or a pickle of it is plain data without it."""
+    """What a result holds beside its fields. A copy or a pickle of it keeps the trace only."""
 
-    __slots__ = ("_scenarios",)
+    __slots__ = ("_scenarios", "_trace")
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return vars(self) | {"_trace": getattr(self, "_trace", [])}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +72,18 @@ class Result(_Attached):
             )
         return table()
 
+    def progress_frame(self) -> Any:
+        """The best objective and the bound against time.
+
+        Returns:
+            A pandas frame with the columns `seconds`, `objective` and `bound`, NaN where there was
+            none yet. Each row holds until the next, and the last is this result. A long run is
+            thinned to a few hundred rows.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(trace_of(self), columns=["seconds", "objective", "bound"], dtype=float)
+
     def __str__(self) -> str:
         lines = summary(vars(self))
         width = max(len(label) for label, _ in lines)
@@ -81,6 +99,17 @@ class Result(_Attached):
         return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
 
 
-def with_scenarios(result: Result, table: Callable[[], Any] | None) -> Result:
-    object.__setattr__(result, "_scenarios", table)
+_SomeResult = TypeVar("_SomeResult", bound=Result)
+
+
+def attached(
+    result: _SomeResult, trace: Trace, scenarios: Callable[[], Any] | None = None
+) -> _SomeResult:
+    object.__setattr__(result, "_trace", trace)
+    object.__setattr__(result, "_scenarios", scenarios)
     return result
+
+
+def trace_of(result: Result) -> Trace:
+    """It ends on the result, which is all there is for a row that an earlier release saved."""
+    return [*getattr(result, "_trace", []), (result.seconds, result.objective, result.bound)]

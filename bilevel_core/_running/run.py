@@ -3,13 +3,14 @@
 import inspect
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bilevel_core._errors import InputError, NotApplicable, unknown_name
 from bilevel_core._evaluation.check import seconds_to_check
+from bilevel_core._evaluation.findings import Checked
 from bilevel_core._evaluation.stages import first_stage
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.curvature import polished_followers
@@ -31,10 +32,13 @@ from bilevel_core._running.declarations import (
 )
 from bilevel_core._running.inquiry import Inquiry
 from bilevel_core._running.opinions import Weighed
+from bilevel_core._running.progress import Progress, Stage
 from bilevel_core._running.remarks import assumptions_of, notes_on, second_opinion_on
 from bilevel_core._running.result import Basis, Result
+from bilevel_core._running.risks import beyond_precision
 from bilevel_core._running.scenario_table import ScenarioTable
 from bilevel_core._running.verdict import Verdict, judge
+from bilevel_core._solving.reporter import Reporter
 from bilevel_core._statistics.replications import statistical_bound
 from bilevel_core._statistics.validation import finite, validate
 from bilevel_core._tolerances import REPLY_GAP
@@ -63,117 +67,175 @@ def run(
     problem: Problem,
     options: Options,
     registry: Registry,
+    progress: Progress,
     describe: Describe | None = None,
-    on_search: Callable[[bool], None] = lambda _: None,
     on_plan: Callable[[Chain], None] = lambda _: None,
     rivals: bool = False,
 ) -> Run:
-    """`on_search` is told when a search, which must keep the time limit, starts and ends."""
+    """`on_plan` is shown the chain before it is solved. `rivals` is set in a comparison."""
     # numpy's BLAS would otherwise take every core, whatever `threads` says.
     with thread_pools().limit(limits=options.threads, user_api="blas"):
-        return _run(problem, options, registry, describe, on_search, on_plan, rivals)
+        progress.start(problem.sign)
+        deadline = time.monotonic() + (options.time_limit or np.inf)
+        context = Context(options, registry, deadline, _sign=problem.sign)
+        return _Stages(context, registry, progress, on_plan, rivals).run(problem, describe)
 
 
-def _run(
-    problem: Problem,
-    options: Options,
-    registry: Registry,
-    describe: Describe | None,
-    on_search: Callable[[bool], None],
-    on_plan: Callable[[Chain], None],
-    rivals: bool,
-) -> Run:
-    started, alpha = time.perf_counter(), alpha_of(problem)
-    deadline = time.monotonic() + (options.time_limit or np.inf)
-    context = Context(options, registry, deadline, _sign=problem.sign)
-    check_names(options, registry)
-    check_sample_sizes(problem, options)
-    if options.solver != "auto" and (obstacle := context.why_no_solver(())) is not None:
-        raise NotApplicable(obstacle)
-    _note_clipping(problem, context)
-    effort = {"build_seconds": 0.0, "solve_seconds": 0.0, "nodes": 0}
+@dataclass(eq=False)
+class _Stages:
+    context: Context
+    registry: Registry
+    progress: Progress
+    on_plan: Callable[[Chain], None]
+    rivals: bool
+    effort: dict[str, float] = field(
+        default_factory=lambda: {"build_seconds": 0.0, "solve_seconds": 0.0, "nodes": 0}
+    )
 
-    def inquire(problem: Problem) -> tuple[Inquiry, Weighed]:
-        begun, searching = time.perf_counter(), _leaving_time_to_check(problem, context)
+    def run(self, problem: Problem, describe: Describe | None) -> Run:
+        self._check_request(problem)
+        inquiry, found = self._solve_without_false_declarations(with_reachable_levels(problem))
+        verdict = self._explained_verdict(inquiry, found)
+        self.progress.correct(verdict.objective, verdict.bound)
+        verdict, validation = self._validated(inquiry, verdict)
+        details = _details(describe, inquiry.problem, verdict.checked, validation)
+        return self._finished(inquiry, found, verdict, validation, details, alpha_of(problem))
+
+    def _check_request(self, problem: Problem) -> None:
+        context, options = self.context, self.context.options
+        check_names(options, self.registry)
+        check_sample_sizes(problem, options)
+        if options.solver != "auto" and (obstacle := context.why_no_solver(())) is not None:
+            raise NotApplicable(obstacle)
+        _note_clipping(problem, context)
+
+    def _solve_without_false_declarations(self, problem: Problem) -> tuple[Inquiry, Weighed]:
+        """A method that needs a refuted declaration keeps a point that passed, and no bound."""
+        inquiry, found = self._plan_and_solve(problem)
+        context, first = self.context, inquiry.opinions[0]
+        if (refutation := refuted(problem, first, found)) is None:
+            return inquiry, found
+        without, how = refutation
+        self.progress.correct(found.verdict.objective, -np.inf)
+        try:
+            again = self._solve_without_false_declarations(without)
+        except NotApplicable:
+            unproven, why = Solution(first.solution.values), [] if first.not_monotone else [how]
+            verdict = judge(problem, unproven, first.checked, why, context.options.gap)
+            return inquiry, Weighed(verdict, first, [], [])
+        context.note(f"{how}, so that declaration was set aside")
+        return again
+
+    def _plan_and_solve(self, problem: Problem) -> tuple[Inquiry, Weighed]:
+        context, registry, progress = self.context, self.registry, self.progress
+        progress.enter(Stage.PLANNING)
+        begun = progress.seconds
+        reporter = Reporter(progress.report, bounds=beyond_precision(problem) is None)
+        searching = replace(_leaving_time_to_check(problem, context), _reporter=reporter)
         chain = registry.plan(problem, searching, explanation_log.debug)
         problem, chain = sparing_declared_bounds(problem, chain, searching, registry)
-        effort["build_seconds"] += time.perf_counter() - begun
-        on_plan(chain)
+        self.effort["build_seconds"] += progress.seconds - begun
+        self.on_plan(chain)
+
         context._record.assumptions.clear()
+        basis = _basis(problem, chain)
+        reporter = reporter.keeping(bounds=basis != "sample" or Preserves.SAMPLE in chain.preserves)
         inquiry = Inquiry(
-            problem,
-            _basis(problem, chain),
-            context,
-            registry,
-            searching.deadline,
-            on_search,
-            rivals,
+            problem, basis, context, registry, searching.deadline, progress, reporter, self.rivals
         )
         found = inquiry.run(chain)
-        effort["solve_seconds"] += inquiry.seconds
-        effort["nodes"] += sum(opinion.solution.nodes for opinion in inquiry.opinions)
+        self.effort["solve_seconds"] += inquiry.seconds
+        self.effort["nodes"] += sum(opinion.solution.nodes for opinion in inquiry.opinions)
         return inquiry, found
 
-    inquiry, found = _without_false_declarations(with_reachable_levels(problem), inquire)
-    problem, basis = inquiry.problem, inquiry.basis
-    verdict, first = found.verdict, inquiry.opinions[0]
-    for note in notes_on(found, first) + context._record.remarks:
-        context.note(note)
-    if basis == "sample":
-        verdict = _as_about_a_sample(problem, verdict, context)
-    if verdict.status in ("feasible", "unknown") and first.solution.stopped == "time limit":
-        advice = what_would_help(problem, verdict, options)
-        verdict = replace(verdict, reason=f"{verdict.reason}; {advice}")
-    if verdict.status in ("feasible", "unknown") and (blocked := lacks_bounds(problem, verdict)):
-        verdict = replace(verdict, reason=f"{blocked}; {verdict.reason}")
-    tolerance = max([REPLY_GAP, *context._record.reply_gaps])
-    shown = found.lead if found.agreeing else first
-    chain = shown.chain
+    def _explained_verdict(self, inquiry: Inquiry, found: Weighed) -> Verdict:
+        """With notes on how it came about, and advice if it is no proof."""
+        context, problem, first = self.context, inquiry.problem, inquiry.opinions[0]
+        for note in notes_on(found, first) + context._record.remarks:
+            context.note(note)
+        verdict = found.verdict
+        if inquiry.basis == "sample":
+            verdict = _as_about_a_sample(problem, verdict, context)
+        if verdict.status not in ("feasible", "unknown"):
+            return verdict
+        reasons = [lacks_bounds(problem, verdict), verdict.reason]
+        if first.solution.stopped == "time limit":
+            reasons.append(what_would_help(problem, verdict, context.options))
+        return replace(verdict, reason="; ".join(filter(None, reasons)))
 
-    checked, validation, details = verdict.checked, None, None
-    if checked is not None and basis != "exact":
-        trusted = (
-            with_evaluator_if_right(problem, checked, context) if basis == "sample" else problem
-        )
+    def _validated(
+        self, inquiry: Inquiry, verdict: Verdict
+    ) -> tuple[Verdict, dict[str, Any] | None]:
+        """Tries the decision on fresh samples, unless its objective is exact."""
+        context, problem, checked = self.context, inquiry.problem, verdict.checked
+        if checked is None or inquiry.basis == "exact":
+            return verdict, None
+        self.progress.enter(Stage.VALIDATING)
+        sampled = inquiry.basis == "sample"
+        trusted = with_evaluator_if_right(problem, checked, context) if sampled else problem
         validation = validate(trusted, checked.values, context)
-        if options.replications is not None:
-            validation["optimum_bound"] = statistical_bound(problem, context, options.replications)
-        if basis == "guarantee" and _contradicts(validation, problem.sign, checked.objective):
-            checked = None
+        if (replications := context.options.replications) is not None:
+            self.progress.enter(Stage.REPLICATING)
+            validation["optimum_bound"] = statistical_bound(problem, context, replications)
+        if not sampled and _contradicts(validation, problem.sign, checked.objective):
             verdict = Verdict("unknown", "fresh samples contradict the method's guarantee")
-    decision = {} if checked is None else problem.decision(checked.values)
-    if describe and checked and checked.critical is not None and problem.uncertainty:
-        scenario = dict(zip(problem.uncertainty.names, checked.critical.tolist(), strict=True))
-        wanted = "validation" in inspect.signature(describe).parameters
-        extra = {"validation": validation} if wanted else {}
-        details = describe(problem, decision, scenario, **extra) or None
-    result = Result(
-        status=verdict.status,
-        reason=verdict.reason,
-        objective=None if checked is None else finite(problem.sign * checked.objective),
-        bound=finite(problem.sign * verdict.bound),
-        gap=finite(verdict.gap),
-        decision=decision,
-        basis=basis,
-        validation=validation,
-        verified=checked is not None,
-        method=chain.name,
-        solver=shown.solver or "none",
-        semantics=problem.semantics,
-        seconds=time.perf_counter() - started,
-        alpha=alpha,
-        size=_size(chain.problem),
-        effort=effort,
-        notes=context._record.notes,
-        details=details,
-        assumptions=assumptions_of(found),
-        second_opinion=second_opinion_on(found, inquiry.opinions),
-        follower_tolerance=tolerance if checked and polished_followers(problem).any() else None,
-    )
-    if checked is None:
-        return Run(result, None, chain)
-    table = ScenarioTable(problem, checked, context).frame if problem.uncertainty else None
-    return Run(result, checked.values, chain, table)
+            self.progress.correct(verdict.objective, verdict.bound)
+        return verdict, validation
+
+    def _finished(
+        self,
+        inquiry: Inquiry,
+        found: Weighed,
+        verdict: Verdict,
+        validation: dict[str, Any] | None,
+        details: dict[str, Any] | None,
+        alpha: float | None,
+    ) -> Run:
+        problem, checked, record = inquiry.problem, verdict.checked, self.context._record
+        credited = found.lead if found.agreeing else inquiry.opinions[0]
+        polished = checked is not None and polished_followers(problem).any()
+        result = Result(
+            status=verdict.status,
+            reason=verdict.reason,
+            objective=finite(problem.sign * verdict.objective),
+            bound=finite(problem.sign * verdict.bound),
+            gap=finite(verdict.gap),
+            decision={} if checked is None else problem.decision(checked.values),
+            basis=inquiry.basis,
+            validation=validation,
+            verified=checked is not None,
+            method=credited.chain.name,
+            solver=credited.solver or "none",
+            semantics=problem.semantics,
+            seconds=self.progress.seconds,
+            alpha=alpha,
+            size=_size(credited.chain.problem),
+            effort=self.effort,
+            notes=record.notes,
+            details=details,
+            assumptions=assumptions_of(found),
+            second_opinion=second_opinion_on(found, inquiry.opinions),
+            follower_tolerance=max([REPLY_GAP, *record.reply_gaps]) if polished else None,
+        )
+        if checked is None:
+            return Run(result, None, credited.chain)
+        table = ScenarioTable(problem, checked, self.context).frame if problem.uncertainty else None
+        return Run(result, checked.values, credited.chain, table)
+
+
+def _details(
+    describe: Describe | None,
+    problem: Problem,
+    checked: Checked | None,
+    validation: dict[str, Any] | None,
+) -> dict[str, Any] | None:
+    """The model's own account of the decision, in the scenario that sets the quantile."""
+    if not describe or not checked or checked.critical is None or not problem.uncertainty:
+        return None
+    scenario = dict(zip(problem.uncertainty.names, checked.critical.tolist(), strict=True))
+    wanted = "validation" in inspect.signature(describe).parameters
+    extra = {"validation": validation} if wanted else {}
+    return describe(problem, problem.decision(checked.values), scenario, **extra) or None
 
 
 def _leaving_time_to_check(problem: Problem, context: Context) -> Context:
@@ -226,25 +288,6 @@ def _basis(problem: Problem, chain: Chain) -> Basis:
     if Preserves.GUARANTEE in chain.preserves:
         return "guarantee"
     return "exact" if why_not_monotone(problem) is None else "sample"
-
-
-def _without_false_declarations(
-    problem: Problem, inquire: Callable[[Problem], tuple[Inquiry, Weighed]]
-) -> tuple[Inquiry, Weighed]:
-    """A method that needs a refuted declaration keeps its point, if that passed, and no bound."""
-    inquiry, found = inquire(problem)
-    context, first = inquiry.context, inquiry.opinions[0]
-    if (refutation := refuted(problem, first, found)) is None:
-        return inquiry, found
-    without, how = refutation
-    try:
-        again = _without_false_declarations(without, inquire)
-    except NotApplicable:
-        unproven, why = Solution(first.solution.values), [] if first.not_monotone else [how]
-        verdict = judge(problem, unproven, first.checked, why, context.options.gap)
-        return inquiry, Weighed(verdict, first, [], [])
-    context.note(f"{how}, so that declaration was set aside")
-    return again
 
 
 def _as_about_a_sample(problem: Problem, verdict: Verdict, context: Context) -> Verdict:

@@ -29,6 +29,10 @@ class Verdict:
     bound: float = -np.inf
     gap: float = np.inf
 
+    @property
+    def objective(self) -> float:
+        return np.inf if self.checked is None else self.checked.objective
+
 
 def judge(
     problem: Problem, solution: Solution, checked: Checked | str, caveats: list[str], gap: float

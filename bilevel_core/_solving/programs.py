@@ -17,6 +17,7 @@ from bilevel_core._solving.nonlinear import (
     with_implied_bounds,
 )
 from bilevel_core._solving.polishing import polished
+from bilevel_core._solving.reporter import Reporter
 from bilevel_core._solving.solver import Settings, Solver, without_objective
 from bilevel_core._tolerances import SOLVER_FEASIBILITY, ZERO
 
@@ -37,13 +38,17 @@ def solve_program(
     """`aside` solves the continuous programs that polish and confirm the solver's answer."""
     deadline = time.monotonic() + settings.time_limit
 
-    def solve(some: Program, most: float = np.inf) -> Solution:
+    def solve(some: Program, most: float = np.inf, reports: bool = False) -> Solution:
+        """Only the program itself `reports` progress: a probe's figures are another problem's."""
         left = min(most, max(0.0, deadline - time.monotonic()))
-        return _solve_scaled(some, solver, replace(settings, time_limit=left), scale)
+        own = replace(settings, time_limit=left, progress=settings.progress if reports else None)
+        return _solve_scaled(some, solver, own, scale)
 
     if program.functions or (program.typical is not None and "products" in program.needs):
         return _solve_nonlinear(with_implied_bounds(program, aside), solve, deadline)
-    solution = Solution(unbounded=True) if _has_flat_ray(program, aside) else solve(program)
+    if _has_flat_ray(program, aside):
+        return _confirm_unbounded(program, solve, aside)
+    solution = solve(program, reports=True)
     if solution.unbounded:
         return _confirm_unbounded(program, solve, aside)
     if solution.values is None and solution.stopped and program.start is not None:
@@ -58,10 +63,12 @@ def solve_program(
 def _solve_nonlinear(program: Program, solve: Callable[..., Solution], deadline: float) -> Solution:
     units, scaled = units_of(program)
     wary = deadline == np.inf and is_open_ended(program)
-    solution = solve(scaled, _SECONDS_FOR_A_BOUND if wary else np.inf)
+    solution = solve(scaled, _SECONDS_FOR_A_BOUND if wary else np.inf, reports=True)
     if wary and solution.stopped == "time limit":
         solution = (
-            solve(scaled) if solution.bound > -np.inf else replace(solution, stopped=RUNS_OFF)
+            solve(scaled, reports=True)
+            if solution.bound > -np.inf
+            else replace(solution, stopped=RUNS_OFF)
         )
     if solution.unbounded:
         probe = solve(without_objective(scaled), _SECONDS_FOR_A_BOUND)
@@ -126,6 +133,8 @@ def _solve_scaled(program: Program, solver: Solver, settings: Settings, scale: b
         lower=lower,
         upper=upper,
     )
+    if settings.progress is not None:
+        settings = replace(settings, progress=Reporter(settings.progress, unit=unit))
     solution = solver.solve(scaled, settings)
     return replace(
         solution,

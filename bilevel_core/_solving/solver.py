@@ -12,6 +12,7 @@ from scipy import sparse
 from bilevel_core._errors import InputError
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.program import Feature, Program, Solution
+from bilevel_core._solving.reporter import Report
 from bilevel_core._tolerances import ZERO
 
 
@@ -33,6 +34,7 @@ class Settings:
     strict: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
     presolve: bool = True
+    progress: Report | None = None
 
 
 class Solver(ABC):

@@ -87,7 +87,7 @@ def _sample_bounds(problem: Problem, replications: int, context: Context) -> Flo
         # Never Sobol points: the argument needs independent draws.
         sample = problem.uncertainty.sample(context.options.samples, generator)
         deadline = time.monotonic() + context.remaining / (replications - index)
-        own = replace(context, deadline=deadline, _record=Record(reported=np.inf))
+        own = replace(context, deadline=deadline, _record=Record())
         try:
             solution = own.solve_problem(problem.following(sample))
         except NotApplicable as refusal:

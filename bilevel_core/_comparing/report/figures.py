@@ -8,27 +8,30 @@ import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from bilevel_core._comparing.columns import number_text
 from bilevel_core._comparing.report import series
 from bilevel_core._comparing.rows import Losses, Row
+from bilevel_core._running.result import Result, trace_of
 from bilevel_core._running.wording import text_of
 
-NAMES = ("profile", "alpha", "losses")
+NAMES = ("progress", "profile", "alpha", "losses")
 
 _MOST_PANELS, _MOST_LINES = 6, 24
+_MOST_PROBLEMS = 12
 _MOST_BINS, _MOST_STEMS = 40, 100
 _WIDTH = 7.0
 # Okabe and Ito's colours, which the colour-blind tell apart. The dashes do that in print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", "-.", ":")
+_DASHES: Final = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
 _STYLE: dict[str, Any] = {
     # A name with dollar signs is not mathematics.
@@ -64,7 +67,7 @@ class Plot:
 def figures_of(rows: Sequence[Row]) -> dict[str, Plot]:
     """By name, the figures for which there is something to show."""
     with _styled():
-        plots = (_profile(rows), _alpha(rows), _losses(rows))
+        plots = (_progress(rows), _profile(rows), _alpha(rows), _losses(rows))
     return {name: plot for name, plot in zip(NAMES, plots, strict=True) if plot}
 
 
@@ -73,6 +76,74 @@ def _styled() -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
+
+
+def _progress(rows: Sequence[Row]) -> Plot | None:
+    problems = series.runs_by_problem(rows)
+    if not problems:
+        return None
+    # A contender looks the same in every panel.
+    contenders = list(dict.fromkeys(label for runs in problems.values() for label in runs))
+    fullest = max(problems.values(), key=len)
+    figure, grid = _panels(len(problems), 1, min(len(fullest), _MOST_LINES) + 1, _MOST_PROBLEMS)
+    for axes, (title, runs) in zip(grid, problems.items(), strict=False):
+        low, high = series.objective_window(list(runs.values()))
+        shown = dict(itertools.islice(runs.items(), _MOST_LINES))
+        _set_time_axis(axes, [row.result for row in shown.values()])
+        maximised = next(iter(runs.values())).subject.sign < 0
+        axes.set(title=_wrapped(title), ylim=(low, high))
+        axes.set_ylabel(f"objective ({'maximised' if maximised else 'minimised'})")
+        axes.yaxis.set_major_formatter(_ticks())
+        keys = [_draw_run(axes, row.result, contenders.index(name)) for name, row in shown.items()]
+        labels = [name + _ending(row.result, low, high) for name, row in shown.items()]
+        keys += [Line2D([], [], color="#777777", linestyle=dash) for dash in _DASHES[:2]]
+        _legend(axes, [*labels, "best value", "bound"], keys)
+    caption = (
+        "Each method's best value (solid) and proven bound (dashed) as it ran. The markers are its "
+        "result, after the check. Figures that are far from the results lie outside the plot."
+    )
+    caption += _left_out(problems, _MOST_PROBLEMS, "problems")
+    caption += _left_out(fullest, _MOST_LINES, "methods")
+    return Plot("Best value and bound against time", caption, figure)
+
+
+def _set_time_axis(axes: Axes, results: Sequence[Result]) -> None:
+    """Logarithmic if a linear one would squeeze the quickest run into its margin."""
+    ends = [max(result.seconds, series.LEAST_SECONDS) for result in results]
+    if max(ends) > 30 * min(ends):
+        axes.set(xscale="log", xlim=(min(ends) / 4, 1.3 * max(ends)))
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        axes.set_xlim(0, 1.04 * max(ends))
+    axes.set_xlabel("seconds")
+    axes.xaxis.set_major_formatter(_ticks())
+
+
+def _draw_run(axes: Axes, result: Result, number: int) -> Line2D:
+    """A step line each for the value and the bound. Returns the run's key for the legend."""
+    seconds, values, bounds = np.array(trace_of(result), float).T
+    seconds, (low, high) = np.maximum(seconds, series.LEAST_SECONDS), axes.get_ylim()
+    colour = _COLOURS[number % len(_COLOURS)]
+    look: dict[str, Any] = {"color": colour, "marker": _MARKERS[number % len(_MARKERS)]}
+    for figures, dash, fill, size in ((values, "-", colour, 5), (bounds, "--", "none", 8)):
+        # A renderer fails on coordinates that are astronomically far outside the picture.
+        near = np.clip(figures, 2 * low - high, 2 * high - low)
+        marks: dict[str, Any] = {"markevery": [-1], "markerfacecolor": fill, "markersize": size}
+        axes.step(seconds, near, where="post", linestyle=dash, alpha=0.85, **look, **marks)
+    return Line2D([], [], markersize=5, **look)
+
+
+def _ending(result: Result, low: float, high: float) -> str:
+    """What the lines cannot show."""
+    words = [] if result.basis == "exact" else [str(result.basis)]
+    if result.status in ("infeasible", "unbounded"):
+        return f" ({result.status})"
+    for name, figure in (("value", result.objective), ("bound", result.bound)):
+        if figure is None:
+            words.append("no point" if name == "value" else "no bound")
+        elif not low <= figure <= high:
+            words.append(f"{name} {number_text(figure)}")
+    return f" ({', '.join(words)})" if words else ""
 
 
 def _profile(rows: Sequence[Row]) -> Plot | None:
@@ -190,8 +261,10 @@ def _draw_distribution(axes: Axes, losses: Losses) -> None:
         axes.hist(values, bins, weights=losses.weights, color=colour, rwidth=0.9)
 
 
-def _panels(count: int, across: int, lines: int = 0) -> tuple[Figure, list[Axes]]:
-    count = min(count, _MOST_PANELS)
+def _panels(
+    count: int, across: int, lines: int = 0, most: int = _MOST_PANELS
+) -> tuple[Figure, list[Axes]]:
+    count = min(count, most)
     across = min(across, count)
     down = math.ceil(count / across)
     height = max(3.4 if count == 1 else 2.7, 0.8 + 0.3 * lines)
@@ -203,9 +276,11 @@ def _look(number: int) -> dict[str, Any]:
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def _legend(axes: Axes, labels: list[str]) -> None:
+def _legend(axes: Axes, labels: list[str], lines: Sequence[Line2D] = ()) -> None:
     wrapped = [_wrapped(label, 34) for label in labels]
-    axes.legend(axes.get_lines(), wrapped, loc="upper left", bbox_to_anchor=(1, 1), handlelength=3)
+    axes.legend(
+        lines or axes.get_lines(), wrapped, loc="upper left", bbox_to_anchor=(1, 1), handlelength=3
+    )
 
 
 def _wrapped(text: str, width: int = 44) -> str:

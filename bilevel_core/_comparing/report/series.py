@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 
 from bilevel_core._comparing.rows import PROVEN, Row, grouped, varied
+from bilevel_core._running.result import trace_of
 
 PROFIT = "profit (−loss)"
 
-_LEAST_SECONDS = 1e-3
+LEAST_SECONDS = 1e-3
+
+_ALL_BUT_EQUAL = 1e-4
 
 
 def performance_ratios(rows: Sequence[Row]) -> dict[str, list[float]]:
     """Per contender and problem, its time over the quickest one's; infinite without a proof."""
-    tuning = [key for key in varied(rows) if key.startswith(("solver", "threads"))]
+    tuning = _tuning(rows)
     problems = grouped(rows, varied(rows, but=["method", *tuning])).values()
     contenders = {
         row.label(["method", *tuning]): (row.result.run["method"], row.settings(tuning))
@@ -31,14 +34,59 @@ def performance_ratios(rows: Sequence[Row]) -> dict[str, list[float]]:
     return ratios
 
 
+def _tuning(rows: Sequence[Row]) -> list[str]:
+    """The settings that differ, and that belong to the method and not to the problem."""
+    return [key for key in varied(rows) if key.startswith(("solver", "threads"))]
+
+
 def _seconds(method: str, rows: Sequence[Row]) -> float:
     # By default, a step that ran within another method's chain gets no row of its own.
     own = [row for row in rows if row.result.run["method"] == method]
     for row in own or [row for row in rows if method in row.result.method.split("+")]:
         effort = row.result.effort
         if effort and row.result.status in PROVEN and not row.refuted:
-            return max(_LEAST_SECONDS, float(effort["build_seconds"] + effort["solve_seconds"]))
+            return max(LEAST_SECONDS, float(effort["build_seconds"] + effort["solve_seconds"]))
     return math.inf
+
+
+def runs_by_problem(rows: Sequence[Row]) -> dict[str, dict[str, Row]]:
+    """By problem and contender, the rows that ran. Problems that some left open come first."""
+    contender = ["method", *_tuning(rows)]
+    problem = list(dict.fromkeys(["instance", *varied(rows, but=contender)]))
+    ran = [row for row in rows if row.result.status != "not_applicable"]
+    problems = {
+        title: {row.label(contender): row for row in group}
+        for title, group in grouped(ran, problem).items()
+        if any(row.result.objective is not None or row.result.bound is not None for row in group)
+    }
+
+    def is_settled(title: str) -> bool:
+        return all(row.result.status in PROVEN for row in problems[title].values())
+
+    return {title: problems[title] for title in sorted(problems, key=is_settled)}
+
+
+def objective_window(rows: Sequence[Row]) -> tuple[float, float]:
+    """A range in which the runs' ends can be told apart, however far off a figure once was."""
+    sign, unit = rows[0].subject.sign, rows[0].subject.unit
+    values = [sign * row.result.objective for row in rows if row.result.objective is not None]
+    bounds = [sign * row.result.bound for row in rows if row.result.bound is not None]
+    best = min(values) if values else max(bounds)
+    size = max(abs(best), best - max(bounds, default=best)) or unit
+    ends = [end for end in values + bounds if abs(end - best) <= 3 * size]
+    low, high = min(ends), max(ends)
+    reach = 1.5 * (high - low) if high - low > _ALL_BUT_EQUAL * size else size
+    passed = [
+        sign * figure
+        for row in rows
+        for _, *figures in trace_of(row.result)
+        for figure in figures
+        if figure is not None and low - reach <= sign * figure <= high + reach
+    ]
+    low, high = min(passed), max(passed)
+    margin = 0.07 * max(high - low, _ALL_BUT_EQUAL * size if high > low else size)
+    low, high = sorted((sign * (low - margin), sign * (high + margin)))
+    return low, high
 
 
 def objectives_by_alpha(rows: Sequence[Row]) -> dict[str, dict[str, dict[float, list[Row]]]]:

@@ -43,6 +43,8 @@ _STOPS = {
     19: "locally infeasible",
 }
 _WITHOUT_BOUND = (6, 12, 18, 19)
+_HUGE = 1e99
+"""Gurobi gives 1e100 for a missing objective or bound."""
 _NO_LICENCE, _SIZE_LIMIT = 10009, 10010
 _RENEW = (
     "Gurobi has no valid licence. The one that comes with gurobipy expires: run "
@@ -109,6 +111,7 @@ class GurobiSession(Session):
             # Gurobi ignores case and underscores in an option's name.
             self._own_limit = "timelimit" in {n.lower().replace("_", "") for n in settings.options}
             self._searches = bool(program.needs - {"convex objective"})
+            self._progress = settings.progress
             self._long = program.matrix.nnz >= LONG_LP
             self._configure(program, settings)
             kinds = np.where(program.integer, "I", "C")
@@ -277,8 +280,22 @@ class GurobiSession(Session):
 
     def _optimize_watching(self) -> None:
         """Gurobi hears the system's Ctrl-C, but a notebook's only reaches Python, in a callback."""
+        from gurobipy import GRB
+
+        def watch(model: Any, where: int) -> None:
+            codes = GRB.Callback
+            if pressed.is_set():
+                model.terminate()
+            elif where == codes.MIP and self._progress is not None:
+                best, bound = model.cbGet(codes.MIP_OBJBST), model.cbGet(codes.MIP_OBJBND)
+                self._progress(
+                    best if abs(best) < _HUGE else np.inf,
+                    bound if abs(bound) < _HUGE else -np.inf,
+                    int(model.cbGet(codes.MIP_NODCNT)),
+                )
+
         with holding_ctrl_c() as pressed:
-            self.model.optimize(lambda model, _: model.terminate() if pressed.is_set() else None)
+            self.model.optimize(watch)
             if self._searches and _STOPS.get(self.model.Status) == "interrupted":
                 pressed.clear()  # the search's point and bound are the answer to it
 
@@ -299,7 +316,7 @@ class GurobiSession(Session):
         bound = getattr(model, "ObjBound", -np.inf) if self._searches else -np.inf
         if self._searches and not stopped and not hasattr(model, "ObjBound"):
             bound = model.ObjVal  # the products were convex, and there was no search
-        bound = bound if abs(bound) < 1e99 and model.Status not in _WITHOUT_BOUND else -np.inf
+        bound = bound if abs(bound) < _HUGE and model.Status not in _WITHOUT_BOUND else -np.inf
         nodes = int(model.NodeCount)
         # The point of an unfinished LP need not be feasible.
         if not model.SolCount or (

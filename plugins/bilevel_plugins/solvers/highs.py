@@ -116,6 +116,7 @@ class _HighsSession(Session):
 
         refuse_cutoffs("HiGHS", settings.options)
         self._highs = _silent_highs()
+        self._progress = settings.progress if program.integer.any() else None
         self._long = program.matrix.nnz >= LONG_LP
         self._discrete = bool(program.integer.any())
         self._curved = bool(program.objective_products)
@@ -262,6 +263,10 @@ class _HighsSession(Session):
 
             def poll(event: Any) -> None:
                 event.interrupt(pressed.is_set())
+                if self._progress is not None:
+                    state = event.data_out
+                    nodes = max(0, state.mip_node_count)
+                    self._progress(state.mip_primal_bound, state.mip_dual_bound, nodes)
 
             for hook in hooks:
                 hook.subscribe(poll)

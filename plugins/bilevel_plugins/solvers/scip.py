@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from concurrent.futures import wait
 from pathlib import Path
 from typing import Any
@@ -96,6 +97,8 @@ class Scip(Solver):
             if relaxation.has_ray(settings.time_limit):
                 return Solution(unbounded=True)
         model, variables = build_model(program, settings)
+        if settings.progress is not None:
+            _report_progress(model, settings.progress)
         if "limits/time" not in settings.options:
             model.setParam("limits/time", min(max(0.0, deadline - time.monotonic()), INFINITY))
         with holding_ctrl_c() as pressed, scip_thread() as start:
@@ -127,6 +130,19 @@ class Scip(Solver):
             # The LP solver takes none of SCIP's options, but a bad one is still an error.
             _configure(pyscipopt.Model(), settings)
         return ScipLpSession(self, program, settings)
+
+
+def _report_progress(model: Any, progress: Callable[[float, float, int], None]) -> None:
+    """From the search's own thread: another may not look into a model that is being solved."""
+    from pyscipopt import SCIP_EVENTTYPE as EVENT
+
+    def report(model: Any, _: Any) -> None:
+        best = model.getSolObjVal(model.getBestSol()) if model.getNSols() else np.inf
+        bound = model.getDualbound() if model.getStageName() == "SOLVING" else -np.inf
+        progress(best, -np.inf if model.isInfinity(abs(bound)) else bound, model.getNTotalNodes())
+
+    events = [EVENT.BESTSOLFOUND, EVENT.DUALBOUNDIMPROVED, EVENT.NODEBRANCHED]
+    model.attachEventHandlerCallback(report, events, "progress")
 
 
 def _outcome(model: Any, variables: list[Any], error: BaseException | None) -> Solution:

@@ -20,6 +20,7 @@ from bilevel_core._comparing.report.figures import figures_of
 from bilevel_core._comparing.report.page import page_of
 from bilevel_core._comparing.report.tables import csv_of, latex_of
 from bilevel_core._comparing.rows import ComparedResult, Comparison, Losses, Row, Subject
+from bilevel_core._running.result import attached
 
 NAME = r"=Север <b>x</b> & $\nonsense_{$ 100%;@y"
 
@@ -65,7 +66,7 @@ def test_names_stay_text_in_the_page_and_its_figures(named):
     page.feed(page_of(named, figures_of(named.rows)))
     assert not page.tags & {"b", "script", "link"}
     assert page.texts.count(NAME) == 4
-    assert len(page.links) == 3
+    assert len(page.links) == 4
     for link in page.links:
         image = ElementTree.fromstring(
             base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"))
@@ -112,6 +113,32 @@ def test_the_profile_counts_proofs_only():
     }
 
 
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_the_plot_of_progress_keeps_to_where_the_runs_end(sign):
+    def run(method, objective, bound, *earlier):
+        signed = [None if end is None else sign * end for end in (objective, bound)]
+        one = row(method, sign=sign, status="feasible", objective=signed[0], bound=signed[1])
+        attached(one.result, [(0.0, sign * value, sign * limit) for value, limit in earlier])
+        return one
+
+    rows = [
+        run("near", 100.0, 90.0, (1e12, -1e300), (110.0, 85.0)),
+        run("far", 104.0, -1e9),
+        run("blind", None, 80.0),
+        run("empty", None, None),
+    ]
+    plot = figures_of(rows)["progress"]
+    (axes,) = plot.figure.axes
+    low, high = sorted(sign * limit for limit in axes.get_ylim())
+    assert 70 < low < 80
+    assert 110 < high < 120
+    assert [line.get_ydata()[-1] for line in axes.get_lines()[:2]] == [sign * 100, sign * 90]
+    labels = [text.get_text() for text in axes.get_legend().get_texts()]
+    assert labels[1].startswith("far (bound ")
+    assert labels[2:4] == ["blind (no point)", "empty (no point, no bound)"]
+    assert plot.saved_as("png")
+
+
 NOTHING = {"objective": None, "bound": None}
 
 
@@ -142,8 +169,8 @@ def test_which_proofs_are_refuted(first, second, refuted):
 
 def test_a_real_report(desk):
     out, study = desk.folder / "out", desk.folder / "stall.toml"
-    bl.compare(study, method="scenario-milp", alpha=[0.5, 0.8], out=out)
-    for name in ("profile", "alpha", "losses"):
+    fresh = bl.compare(study, method="scenario-milp", alpha=[0.5, 0.8], out=out)
+    for name in ("progress", "profile", "alpha", "losses"):
         assert (out / f"comparison-{name}.pdf").read_bytes().startswith(b"%PDF")
         assert (out / f"comparison-{name}.png").read_bytes().startswith(b"\x89PNG")
     with (out / "comparison.csv").open(encoding="utf-8-sig") as file:
@@ -155,6 +182,8 @@ def test_a_real_report(desk):
     rows = run_comparison(study, None, {}, axes, out, 1, None).rows
     # A stock of 30 earns 60 on eight days in ten, 30 on one and nothing on one.
     assert (rows[1].losses.values, rows[1].losses.weights) == ([-60, -30, 0], [0.8, 0.1, 0.1])
+    assert len(fresh[1].progress_frame()) > 1
+    assert rows[1].result.progress_frame().equals(fresh[1].progress_frame())
     figures = figures_of(rows)
     (profits,) = figures["alpha"].figure.axes[0].get_lines()
     assert profits.get_xydata().ravel() == pytest.approx([0.5, 120, 0.8, 60])

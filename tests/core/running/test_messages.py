@@ -3,7 +3,6 @@
 import logging
 import sys
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import stats
@@ -12,9 +11,6 @@ from typer.testing import CliRunner
 import bilevel_core as bl
 from bilevel_core._cli.main import build_app
 from bilevel_core._files.toml_files import toml_value
-from bilevel_core._planning.context import Context, Record
-from bilevel_core._planning.options import Options
-from bilevel_core._planning.registry import installed
 from support import HUB
 
 TIE = HUB / "tie.toml"
@@ -84,13 +80,6 @@ def test_clipping_is_noted(law, bounds, share):
 )
 def test_booleans_are_read_in_any_case(text, value):
     assert toml_value(text) == value
-
-
-def test_progress_says_when_it_is_about_a_subproblem(caplog):
-    context = Context(Options(), installed(), _record=Record(reported=-np.inf), _partial=True)
-    with caplog.at_level(logging.INFO, "bilevel"):
-        context.progress(np.inf, 2.0, 3)
-    assert caplog.messages == ["subproblem: best none, bound 2, 3 nodes"]
 
 
 def test_a_refusal_leads_with_its_cause_and_is_explained(caplog):
