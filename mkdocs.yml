@@ -74,6 +74,7 @@ nav:
       - studies/hub.md
       - studies/bidding.md
       - studies/interdiction.md
+      - studies/reformulations.md
   - Guide:
       - modelling.md
       - semantics.md
