@@ -1,1 +1,1 @@
-"""What a decision is worth: replies, semantics, recourse, and the check."""
+"""Evaluating a decision: replies, semantics, recourse, and the check."""

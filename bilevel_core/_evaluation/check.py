@@ -21,12 +21,10 @@ from bilevel_core._evaluation.plans import planned, same_loss, with_best_plans
 from bilevel_core._evaluation.recourse import steerable
 from bilevel_core._evaluation.semantics import careful, settle
 from bilevel_core._evaluation.stages import SOLVER_BATCH, first_stage, is_solved_singly
-from bilevel_core._form.arrays import Floats
+from bilevel_core._form.arrays import Bools, Floats, first_true
 from bilevel_core._form.criterion import quantile
 from bilevel_core._form.distributions import Discrete
-from bilevel_core._form.monotonicity import (
-    why_not_monotone,
-)
+from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._form.units import in_units, natural_units
@@ -41,7 +39,7 @@ _LEAST_GRACE = 10.0
 
 
 def check(problem: Problem, solution: Solution, context: Context) -> Checked:
-    """A random problem must have listed scenarios or a monotone loss."""
+    """A random problem must have finitely many scenarios or a monotone loss."""
     values = check_first_stage(problem, solution, context)
     if problem.uncertainty is None:
         return Checked(values, float(problem.objective.at(values)[0]))
@@ -150,9 +148,8 @@ def _require_rows(problem: Problem, values: Floats) -> None:
         raise CheckFailed(f"'{problem.rows.label(int(np.argmin(holds)))}' is violated")
 
 
-def _require(problem: Problem, outside: np.ndarray) -> None:
-    if outside.any():
-        column = int(np.argmax(outside))
+def _require(problem: Problem, outside: Bools) -> None:
+    if (column := first_true(outside)) is not None:
         fault = "undefined" if problem.computed[column] else "outside its bounds or domain"
         raise CheckFailed(f"'{problem.columns.label(column)}' is {fault}")
 

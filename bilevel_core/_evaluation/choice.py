@@ -43,8 +43,8 @@ class Choice:
         self.linear = not (sets.rows.terms.products or costs.products)
         self._stepped = np.isin(sets.columns.owner, sets.caps.owner)
         # Beyond a vertex, a continuous column meets its rows and its cap only as a solver does.
-        sliding = sets.caps.terms.products.holds(~sets.columns.integer)
-        self._leeway = STRICT * sliding * sets.caps.terms.products.scale
+        continuous = sets.caps.terms.products.holds(~sets.columns.integer)
+        self._leeway = STRICT * continuous * sets.caps.terms.products.scale
 
     def over_replies(self, terms: Terms) -> Terms:
         return at_decision(terms, self._point, self._followed).merged()
@@ -150,8 +150,8 @@ class Choice:
         """A follower's row that is tight at the anchor becomes exactly so: no room is left."""
         sets, columns, activity = self._sets, self._sets.columns, rows.terms.at(anchor)
         below, above = rows.lower - activity, rows.upper - activity
-        own, sliding = np.isin(rows.owner, sets.caps.owner), rows.terms.holds(~columns.integer)
-        near = np.where(sliding, give + DATA_ROUND_OFF * rows.terms.magnitude(anchor), 0.0)
+        own, continuous = np.isin(rows.owner, sets.caps.owner), rows.terms.holds(~columns.integer)
+        near = np.where(continuous, give + DATA_ROUND_OFF * rows.terms.magnitude(anchor), 0.0)
         at_lower, at_upper = own & (below >= -near), own & (above <= near)
         equal = own & (rows.lower == rows.upper)
         below[at_lower | equal], above[at_upper | equal] = 0.0, 0.0
@@ -161,5 +161,5 @@ class Choice:
         return (
             columns.changed(lower=lower, upper=upper),
             rows.changed(terms=in_steps(rows.terms, anchor), lower=below, upper=above),
-            np.where((at_lower | at_upper) & sliding, 0.0, give),
+            np.where((at_lower | at_upper) & continuous, 0.0, give),
         )

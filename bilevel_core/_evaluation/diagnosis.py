@@ -6,11 +6,12 @@ import numpy as np
 
 from bilevel_core._errors import BilevelError
 from bilevel_core._evaluation.check import check, check_first_stage
+from bilevel_core._evaluation.conflicts.deletion import irreducible
 from bilevel_core._evaluation.feasibility import rows_hold
 from bilevel_core._evaluation.findings import CheckFailed
 from bilevel_core._evaluation.outcomes import outcomes
 from bilevel_core._evaluation.recourse import best_recourse, solved_recourse
-from bilevel_core._form.arrays import NONE, Bools, Floats
+from bilevel_core._form.arrays import NONE, Bools, Floats, first_true, positions
 from bilevel_core._form.monotonicity import favourable_scenarios, why_not_monotone
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
@@ -27,9 +28,8 @@ def why_infeasible(problem: Problem, context: Context) -> str | None:
     values = problem.filled(np.where(own & (columns.lower == columns.upper), columns.lower, np.nan))
     certain = (rows.owner == NONE) & (rows.switch == NONE) & ~rows.random
     known = rows.take(certain & ~rows.terms.holds(np.isnan(values)))
-    for row in np.flatnonzero(~rows_hold(known, values, None, columns.integer, problem.functions))[
-        :1
-    ]:
+    holds = rows_hold(known, values, None, columns.integer, problem.functions)
+    if (row := first_true(~holds)) is not None:
         return f"'{known.label(row)}' is violated"
     if np.isnan(values[own]).any():
         return None  # shadow prices are not given, and the check does not find them
@@ -45,6 +45,7 @@ def _found_by_solving(problem: Problem, values: Floats, context: Context) -> str
     values = check_first_stage(problem, Solution(values), context)
     if problem.uncertainty is None:
         return None
+    names = problem.uncertainty.names
     if problem.scenarios is not None:
         data = problem.scenarios.values
     elif why_not_monotone(problem) is None:
@@ -53,12 +54,11 @@ def _found_by_solving(problem: Problem, values: Floats, context: Context) -> str
         sample = context.sample(problem)
         problem, data = problem.following(sample), sample.values
     found = best_recourse(problem, values, data, context)
-    for scenario in np.flatnonzero(found.bounds == np.inf)[:1]:
-        if cause := _in_scenario(problem, values, data[[scenario]], context):
-            assert problem.uncertainty is not None
-            pairs = zip(problem.uncertainty.names, data[scenario], strict=True)
-            where = _listed([f"{name} = {value:.8g}" for name, value in pairs])
-            return f"too many scenarios have no feasible recourse; with {where}, {cause}"
+    scenario = first_true(found.bounds == np.inf)
+    if scenario is not None and (cause := _in_scenario(problem, values, data[[scenario]], context)):
+        pairs = zip(names, data[scenario], strict=True)
+        where = _first_few([f"{name} = {value:.8g}" for name, value in pairs])
+        return f"too many scenarios have no feasible recourse; with {where}, {cause}"
     if problem.chances and context.remaining:
         check(problem, Solution(values, recourse=found.plans), context)
     return None
@@ -79,22 +79,17 @@ def _in_scenario(problem: Problem, values: Floats, data: Floats, context: Contex
     none = np.zeros_like(suspects)
     if infeasible(none):
         plan = np.clip(0.0, columns.lower, columns.upper)[None, columns.recourse]
-        failure = outcomes(only(none), values, plan, data, context).failure
-        # The check numbers the scenarios that it is given, and this is its only one.
-        return failure and failure.replace(" (scenario 1)", "").replace(" in scenario 1", "")
-    needed = suspects.copy()
-    for row in np.flatnonzero(suspects):
-        if not context.remaining:
-            return None
-        needed[row] = False
-        needed[row] = not infeasible(needed)
+        return outcomes(only(none), values, plan, data, context).cause
+    needed = irreducible(suspects, positions(suspects), infeasible, context)
+    if not context.remaining:
+        return None
     names = list(dict.fromkeys(f"'{name}'" for name in rows.names[needed]))
     replies = ""
     if rows.terms.holds(problem.depending_on(columns.followed & columns.recourse))[needed].any():
         replies = f" for {'every' if problem.semantics == 'pessimistic' else 'any'} optimal reply"
-    return f"{_listed(names)} cannot hold{' together' * (len(names) > 1)}{replies}"
+    return f"{_first_few(names)} cannot hold{' together' * (len(names) > 1)}{replies}"
 
 
-def _listed(items: list[str]) -> str:
+def _first_few(items: list[str]) -> str:
     more = len(items) - _MOST_NAMED
     return ", ".join(items[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

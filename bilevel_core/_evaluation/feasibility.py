@@ -51,14 +51,14 @@ def rows_hold(
         holds |= (excess <= ZERO) & (
             np.bincount(terms.row[terms.first != NONE], minlength=len(rows)) == 0
         )
-        sliding = np.ones(points.shape[-1], bool) if integer is None else ~integer
-        near = ~holds & (excess <= _tolerances(terms, sliding, size))
+        continuous = np.ones(points.shape[-1], bool) if integer is None else ~integer
+        near = ~holds & (excess <= _tolerances(terms, continuous, size))
         if near.any() and integer is not None:
             near &= _any_in_row(terms, ~is_data(points))
         if near.any() and functions is not None:
-            moves = _moves(functions, points, factors, np.where(sliding, FEASIBILITY, 0.0))
+            moves = _moves(functions, points, factors, np.where(continuous, FEASIBILITY, 0.0))
             reach = terms.magnitude(np.abs(points) + moves, factors) - size
-            curved = terms.holds(np.isin(np.arange(len(sliding)), functions.column))
+            curved = terms.holds(np.isin(np.arange(len(continuous)), functions.column))
             near &= ~curved | (excess <= reach + ROUND_OFF * size)
         holds |= near
     switched = rows.switch != NONE
@@ -66,11 +66,11 @@ def rows_hold(
     return holds
 
 
-def _tolerances(terms: Terms, sliding: Bools, size: Floats) -> Floats:
+def _tolerances(terms: Terms, continuous: Bools, size: Floats) -> Floats:
     """Any one continuous variable must be able to make up for a violation by a tiny move, so that
     neither a big-M nor another variable's large coefficient widens it.
     """
-    lines, smallest = terms.where(terms.touching(sliding)), np.full(terms.count, np.inf)
+    lines, smallest = terms.where(terms.touching(continuous)), np.full(terms.count, np.inf)
     np.minimum.at(smallest, lines.row, np.abs(lines.value))
     share = np.full(terms.count, ROUND_OFF)
     share[lines.products.row] = ZERO

@@ -4,7 +4,7 @@ import numpy as np
 
 from bilevel_core._evaluation.findings import CheckFailed
 from bilevel_core._evaluation.outcomes import Outcomes, outcomes
-from bilevel_core._form.arrays import Floats
+from bilevel_core._form.arrays import Floats, first_true
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.context import Context
 
@@ -38,7 +38,7 @@ def added_to_objective(
         return 0.0
     losses = measured(problem, values, found, scenarios.values, context)
     totals = measures.totals(losses, scenarios.probabilities)
-    for total in np.flatnonzero(totals > measures.allowance)[:1]:
+    if (total := first_true(totals > measures.allowance)) is not None:
         limit = next(one for one in measures.each if one.total == total)
         if totals[total] == np.inf:
             raise CheckFailed(found.failure or f"'{limit.name}' needs a recourse in more scenarios")

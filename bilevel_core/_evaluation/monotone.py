@@ -11,10 +11,7 @@ from bilevel_core._evaluation.recourse import solved_recourse
 from bilevel_core._evaluation.stages import own_recourse
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.distributions import Discrete
-from bilevel_core._form.monotonicity import (
-    favourable_scenarios,
-    unfavourable_scenarios,
-)
+from bilevel_core._form.monotonicity import favourable_scenarios, unfavourable_scenarios
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.context import Context
@@ -33,11 +30,12 @@ def check_monotone(
     values, losses = with_worst_early_reply(problem, values, alone, critical.losses, context)
     loss = float(losses[0])
     if loss == np.inf:
-        raise CheckFailed(critical.failure or "the quantile's scenario has no feasible recourse")
+        cause = critical.cause or "there is no feasible recourse"
+        raise CheckFailed(f"{cause} in the scenario that sets the quantile")
     margin = same_loss(problem, loss)
 
-    def refute(better: Floats, worse: Floats) -> None:
-        raise NotMonotone(
+    def refutation(better: Floats, worse: Floats) -> NotMonotone:
+        return NotMonotone(
             "the model's loss is not monotone as declared: it is worse with the random data "
             f"{worse.tolist()} than with {better.tolist()}"
         )
@@ -45,7 +43,7 @@ def check_monotone(
     if len(data) > 1:
         others = planned(problem, values, data[1:], loss, context).losses
         if others.max() > loss + margin:
-            refute(data[0], data[np.argmax(others) + 1])
+            raise refutation(data[0], data[np.argmax(others) + 1])
     if len(beyond := unfavourable_scenarios(problem)):
         others = fresh_outcomes(problem, given, beyond, context).losses
         lowest, level = beyond[[np.argmin(others)]], critical.losses[0] - margin
@@ -53,5 +51,5 @@ def check_monotone(
             others.min() < level
             and planned(problem, given, lowest, np.inf, context).losses[0] < level
         ):
-            refute(lowest[0], data[0])
+            raise refutation(lowest[0], data[0])
     return Checked(values, loss, data[0])

@@ -34,7 +34,8 @@ def planned(
         again = outcomes(problem, values, better, data[short], context)
         found.losses[short], found.chances_hold[short] = again.losses, again.chances_hold
         found.plans[short] = again.plans
-        return replace(found, failure=again.failure or found.failure)
+        if again.cause:
+            return replace(found, cause=again.cause, failed=int(short[again.failed]))
     return found
 
 

@@ -85,8 +85,8 @@ def _optimal_multipliers(
     ends = np.where(at_upper, -np.inf, 0.0), np.where(at_lower, np.inf, 0.0)
     stationary = Rows.of("optimality", reduced, *ends, own.owner).take(has_prices[own.owner])
     priced = np.flatnonzero(rows.dual != NONE)
-    worth = (unit * followers.sign)[rows.owner] / size
-    return multipliers, stationary, Terms.each(priced, worth[priced])
+    to_price = (unit * followers.sign)[rows.owner] / size
+    return multipliers, stationary, Terms.each(priced, to_price[priced])
 
 
 def _binding(table: Columns | Rows, activity: Floats, size: Floats) -> tuple[Bools, Bools]:

@@ -72,64 +72,98 @@ def cost_units(problem: Problem, point: Floats) -> Floats:
     return np.where(np.bincount(sized.row, minlength=count) > 0, unit, objective.scale)
 
 
+@dataclass(frozen=True, eq=False)
+class _LowerLevel:
+    """The followers' problems at the leader's values, over the followers' columns alone.
+
+    `costs` has each follower's objective in its `unit`. `stated_rows` and `stated_costs` are the
+    same as `rows` and `costs`, before the leader's values were put in.
+    """
+
+    columns: Columns
+    rows: Rows
+    costs: Terms
+    unit: Floats
+    stated_rows: Rows
+    stated_costs: Terms
+
+    @staticmethod
+    def at(problem: Problem, point: Floats) -> "_LowerLevel":
+        followed, unit = problem.columns.followed, cost_units(problem, point)
+        columns = problem.columns.take(followed)
+        stated = in_force(problem.rows.take(problem.rows.owner != NONE), point)
+        rows = stated.with_terms(at_decision(stated.terms, point, followed))
+        kept = rows.terms.holds(np.ones(len(columns), bool)) | (rows.dual != NONE)
+        objective = problem.followers.objective.scaled(1 / unit)
+        objective = objective.where(objective.touching(followed))
+        costs = at_decision(objective, point, followed).merged()
+        return _LowerLevel(columns, rows.take(kept), costs, unit, stated.take(kept), objective)
+
+    @property
+    def quadratic(self) -> Bools:
+        return np.bincount(self.costs.products.row, minlength=self.costs.count) > 0
+
+    def without_multipliers(self) -> Bools:
+        """The followers with integers, quadratic rows or, if any cost is nonconvex, products."""
+        found = np.isin(np.arange(self.costs.count), self.columns.owner[self.columns.integer])
+        found[self.rows.owner[self.rows.terms.products.row]] = True
+        if not is_convex(self.costs.summed_into(0, 1).products):
+            found |= self.quadratic
+        return found
+
+
 def reply_sets(problem: Problem, point: Floats, context: Context) -> ReplySets:
     """Raises SolverError if nothing can solve a follower."""
-    followed, count = problem.columns.followed, len(problem.followers)
-    columns = problem.columns.take(followed)
-    stated = in_force(problem.rows.take(problem.rows.owner != NONE), point)
-    rows = stated.with_terms(at_decision(stated.terms, point, followed))
-    kept = rows.terms.holds(np.ones(len(columns), bool)) | (rows.dual != NONE)
-    stated, rows = stated.take(kept), rows.take(kept)
-    give = sides_round_off(stated, point, ~followed, problem.columns.integer)
-    unit = cost_units(problem, point)
-    objective = problem.followers.objective.scaled(1 / unit)
-    objective = objective.where(objective.touching(followed))
-    costs = at_decision(objective, point, followed).merged()
-    total = costs.summed_into(0, 1)
+    level = _LowerLevel.at(problem, point)
+    columns, rows, capped = level.columns, level.rows, level.without_multipliers()
+    known, integer = ~problem.columns.followed, problem.columns.integer
+    give = sides_round_off(level.stated_rows, point, known, integer)
+    noise = _cost_noise(problem, point, level.stated_costs, level.stated_rows, capped)
 
-    by_value = np.bincount(columns.owner[columns.integer], minlength=count) > 0
-    by_value[rows.owner[rows.terms.products.row]] = True
-    if not is_convex(total.products):
-        by_value[costs.products.row] = True
-    noise = _cost_noise(problem, point, objective, stated, by_value)
-    program = Problem(columns, rows, total).program()
+    program = Problem(columns, rows, level.costs.summed_into(0, 1)).program()
     best = solve_blocks(
         program, columns.owner, rows.owner, context.solve, noise, give, context.remaining
     )
-    failures = _failures(problem, best)
-    for name in dict.fromkeys(problem.followers.names[np.unique(columns.owner[best.unsure])]):
-        context._record.remarks.append(
-            f"the data of '{name}' are finer than a solver's tolerances, and it is too hard for "
-            "rational arithmetic: its reply is optimal within about 1e-9 of its objective"
-        )
-    found = np.nan_to_num(best.values)
-    for follower in _wrong_prices(problem, point, columns, rows, costs, unit, found, context):
-        failures.setdefault(
-            follower, f"the shadow prices of '{problem.followers.label(follower)}' are not optimal"
-        )
+    failures = _failures(problem, point, level, best, context)
 
-    by_value[columns.owner[np.isnan(best.reduced_costs)]] = True
-    curved = (by_value & (np.bincount(costs.products.row, minlength=count) > 0))[columns.owner]
-    if (curved := curved & ~np.isnan(best.values)).any():
-        best.values[curved] = _refined(columns, rows, total, found, curved, context)
-        found = np.nan_to_num(best.values)
-        lines, by = costs.products.gradient(np.ones(len(columns), bool))
-        noise += DATA_ROUND_OFF * sums(by, np.abs(lines.value * found[lines.first]), len(columns))
-    widths = np.where(curved, 1.0, 1 + np.abs(found))
-    allowance = sums(columns.owner, noise * widths, count)
-    capped = np.flatnonzero(by_value)
-    limit = (costs.at(found) + allowance)[capped]
-    caps = Rows.of("optimality", costs.take(capped), upper=limit, owner=capped)
-    columns, tight = _complementary(columns, rows, costs, best, ~by_value)
+    capped[columns.owner[np.isnan(best.reduced_costs)]] = True
+    caps, allowance, noise = _caps(level, best, capped, noise, context)
+    found = np.nan_to_num(best.values)
+    columns, tight = _complementary(columns, rows, level.costs, best, ~capped)
     lower, upper = (np.where(best.agreed, found, end) for end in (columns.lower, columns.upper))
     columns = columns.changed(lower=lower, upper=upper)
-    give = np.pad(give, (0, len(tight) - len(rows)))
-    # The optimum of a quadratic program is no vertex, and a solver only comes near it.
-    share = np.full(count, DATA_ROUND_OFF)
-    share[columns.owner[~best.exact]] = ZERO
-    share *= np.bincount(costs.products.row, minlength=count) > 0
-    give += share[tight.owner] * (tight.terms.scale + tight.terms.magnitude(found))
-    return ReplySets(columns, tight, caps, allowance[capped], noise, give, best.values, failures)
+    give = np.pad(give, (0, len(tight) - len(rows))) + _give_off_vertices(level, tight, best)
+    return ReplySets(columns, tight, caps, allowance, noise, give, best.values, failures)
+
+
+def _caps(
+    level: _LowerLevel, best: Blocks, capped: Bools, noise: Floats, context: Context
+) -> tuple[Rows, Floats, Floats]:
+    """The rows that cap these followers' costs, their allowances, and the noise that those cover.
+
+    The quadratic ones' optima in `best` are refined first, and their slopes add to the noise.
+    """
+    columns, costs, found = level.columns, level.costs, np.nan_to_num(best.values)
+    curved = (capped & level.quadratic)[columns.owner] & ~np.isnan(best.values)
+    if curved.any():
+        total = costs.summed_into(0, 1)
+        best.values[curved] = _refined(columns, level.rows, total, found, curved, context)
+        found = np.nan_to_num(best.values)
+        lines, by = costs.products.gradient(np.ones(len(columns), bool))
+        slopes = sums(by, np.abs(lines.value * found[lines.first]), len(columns))
+        noise = noise + DATA_ROUND_OFF * slopes
+    widths, owner = np.where(curved, 1.0, 1 + np.abs(found)), np.flatnonzero(capped)
+    allowance = sums(columns.owner, noise * widths, costs.count)[owner]
+    limit = costs.at(found)[owner] + allowance
+    return Rows.of("optimality", costs.take(owner), upper=limit, owner=owner), allowance, noise
+
+
+def _give_off_vertices(level: _LowerLevel, rows: Rows, best: Blocks) -> Floats:
+    """The optimum of a quadratic program is no vertex, and a solver only comes near it."""
+    share = np.full(level.costs.count, DATA_ROUND_OFF)
+    share[level.columns.owner[~best.exact]] = ZERO
+    size = rows.terms.scale + rows.terms.magnitude(np.nan_to_num(best.values))
+    return np.asarray((share * level.quadratic)[rows.owner] * size)
 
 
 def _refined(
@@ -153,31 +187,40 @@ def _refined(
     return found[chosen] + np.nan_to_num(better.values)
 
 
-def _failures(problem: Problem, best: Blocks) -> dict[int, str]:
-    failures = {}
+def _failures(
+    problem: Problem, point: Floats, level: _LowerLevel, best: Blocks, context: Context
+) -> dict[int, str]:
+    """By follower, why it has no reply. One whose reply is in doubt gets a remark."""
+    names, failures = problem.followers.names, {}
     for follower, why in best.failures.items():
-        name = problem.followers.label(follower)
         if why not in ("infeasible", "unbounded"):
-            raise Stopped(f"solving the follower '{name}'", why)
-        failures[follower] = f"the problem of the follower '{name}' is {why}"
+            raise Stopped(f"solving the follower '{names[follower]}'", why)
+        failures[follower] = f"the problem of the follower '{names[follower]}' is {why}"
+    for name in dict.fromkeys(names[np.unique(level.columns.owner[best.unsure])]):
+        context._record.remarks.append(
+            f"the data of '{name}' are finer than a solver's tolerances, and it is too hard for "
+            "rational arithmetic: its reply is optimal within about 1e-9 of its objective"
+        )
+    for follower in _wrong_prices(problem, point, level, np.nan_to_num(best.values), context):
+        failures.setdefault(follower, f"the shadow prices of '{names[follower]}' are not optimal")
     return failures
 
 
 def _cost_noise(
-    problem: Problem, point: Floats, objective: Terms, rows: Rows, by_value: Bools
+    problem: Problem, point: Floats, objective: Terms, rows: Rows, capped: Bools
 ) -> Floats:
     """By follower's column, from its own terms alone: a price that equals a cost is a tie."""
     columns = problem.columns
-    followed, sliding = columns.followed, ~columns.followed & ~is_data(point)
+    followed, inexact = columns.followed, ~columns.followed & ~is_data(point)
     lines, by = objective.gradient(followed)
-    priced = lines.touching(sliding)
+    priced = lines.touching(inexact)
     size = np.abs(lines.value * lookup(np.where(followed, 0.0, point), lines.first, 1.0))
     # A price that should be 0 has round-off too.
     size[priced] = np.maximum(size, np.minimum(0.1 * np.abs(lines.value), 1.0))[priced]
-    share = np.where(priced, np.where(by_value[lines.row], VALUE_TIE, TIE), DATA_ROUND_OFF)
+    share = np.where(priced, np.where(capped[lines.row], VALUE_TIE, TIE), DATA_ROUND_OFF)
     # Where the leader's continuous values reach the rows, so does their round-off.
-    reached = np.bincount(rows.owner[rows.terms.holds(sliding)], minlength=len(by_value)) > 0
-    share[(by_value & reached)[lines.row] & ~columns.integer[by]] = VALUE_TIE
+    reached = np.bincount(rows.owner[rows.terms.holds(inexact)], minlength=len(capped)) > 0
+    share[(capped & reached)[lines.row] & ~columns.integer[by]] = VALUE_TIE
     return sums(by, share * size, len(columns))[followed]
 
 
@@ -212,20 +255,14 @@ def _complementary(
 
 
 def _wrong_prices(
-    problem: Problem,
-    point: Floats,
-    columns: Columns,
-    rows: Rows,
-    costs: Terms,
-    unit: Floats,
-    found: Floats,
-    context: Context,
+    problem: Problem, point: Floats, level: _LowerLevel, found: Floats, context: Context
 ) -> list[int]:
     """The followers whose stated shadow prices are part of no optimal dual solution.
 
     Prices are optimal exactly if moving their rows into the objective, at those prices, leaves
     the optimal value unchanged.
     """
+    columns, rows, costs, unit = level.columns, level.rows, level.costs, level.unit
     priced = rows.take(rows.dual != NONE)
     if not len(priced):
         return []

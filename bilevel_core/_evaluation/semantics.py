@@ -82,7 +82,10 @@ def settle(
 def _settle_curved(
     problem: Problem, point: Floats, losses: Terms, context: Context, seconds: float
 ) -> Settled:
-    response = Response(replace(problem, objective=losses.summed_into(0, 1)), point, context)
+    # The caller knows the scenarios' true numbers, so the failures' names must not give any.
+    rows, followers = problem.rows.changed(scenario=NONE), problem.followers.changed(scenario=NONE)
+    whole = replace(problem, rows=rows, followers=followers, objective=losses.summed_into(0, 1))
+    response = Response(whole, point, context)
     response.settle(min(seconds, _SECONDS_TO_IMPROVE))
     context._record.reply_gaps.append(response.gap)
     scenario = np.minimum(block(problem.columns), losses.count - 1)
@@ -147,7 +150,7 @@ def _best(
 def _unmet(choice: Choice, scenario: int) -> str:
     coupling = choice.coupling
     broken = np.flatnonzero((block(coupling) == scenario) & ~choice.hold(coupling, choice.found))
-    names = ", ".join(f"'{coupling.label(int(row))}'" for row in broken[:3])
+    names = ", ".join(f"'{coupling.names[row]}'" for row in broken[:3])
     return f"no optimal reply satisfies the leader's constraints ({names})"
 
 
@@ -176,7 +179,7 @@ def _worst(choice: Choice, losses: Terms, failures: dict[int, str], context: Con
         worst = worst_for(choice, excess.take(sides), within, context)
         for side in sides[~choice.hold(coupling.take(origin[sides]), worst.values)]:
             failures[int(of_side[side])] = (
-                f"an optimal reply violates '{coupling.label(origin[side])}'"
+                f"an optimal reply violates '{coupling.names[origin[side]]}'"
             )
             alive[of_side[side]] = False
     matters = alive & losses.holds(np.ones(len(choice.of_column), bool))

@@ -30,6 +30,10 @@ def lookup(table: NDArray[Any], index: Ints, absent: object) -> NDArray[Any]:
     return np.concatenate((table, np.array([absent], dtype=table.dtype)))[index]
 
 
+def first_true(chosen: Bools) -> int | None:
+    return int(np.argmax(chosen)) if chosen.any() else None
+
+
 def sums(group: Ints, values: Floats, count: int) -> Floats:
     """The sum of the values in each of `count` groups."""
     return np.bincount(group, values, count).astype(np.float64)

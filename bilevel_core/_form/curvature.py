@@ -39,8 +39,8 @@ def polished_followers(problem: Problem) -> Bools:
     columns, products = problem.columns, problem.followers.objective.products
     polished, mixed = curved_followers(problem), columns.followed & columns.integer
     if len(products) and mixed.any():
-        sliding = columns.followed & ~columns.integer
-        squared = products.row[sliding[products.first] & sliding[products.second]]
+        continuous = columns.followed & ~columns.integer
+        squared = products.row[continuous[products.first] & continuous[products.second]]
         polished[np.intersect1d(squared, columns.owner[mixed])] = True
     return polished
 

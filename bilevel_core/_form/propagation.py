@@ -6,6 +6,7 @@ from bilevel_core import _tolerances as tolerances
 from bilevel_core._form.arrays import NONE, Bools, Floats
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.tables import Columns, Rows
+from bilevel_core._form.terms import Terms
 
 _SAFETY = tolerances.SHORT_ROUND_OFF
 """Relative to the terms of a row: each new bound is loosened by this, against round-off."""
@@ -25,36 +26,13 @@ def propagated(
         rounds: The most passes over the rows.
     """
     excess, _ = rows.take(rows.switch == NONE).excesses()
-    lower = np.where(columns.integer, np.ceil(columns.lower - tolerances.ZERO), columns.lower)
-    upper = np.where(columns.integer, np.floor(columns.upper + tolerances.ZERO), columns.upper)
+    lower, upper = _rounded_inwards(columns.lower, columns.upper, columns.integer, tolerances.ZERO)
     linear = (excess.first != NONE) & (excess.second == NONE)
     if movable is not None:
         linear &= np.append(movable, False)[excess.first]
-    row, column, value = excess.row[linear], excess.first[linear], excess.value[linear]
     for _ in range(rounds):
-        least = excess.line_ranges(lower, upper)[0]
-        endless = np.isinf(least)
-        least[endless] = 0
-        total, size, infinite = (
-            np.bincount(excess.row, weights, excess.count)[row]
-            for weights in (least, np.abs(least), endless)
-        )
-        limit = (least[linear] - total + _SAFETY * size) / value
-        # A round bound stays round, since a solver may well return it as a value.
-        rounded = np.round(limit, 6)
-        limit = np.where(
-            np.abs(rounded - limit) <= 1.01 * _SAFETY * size / np.abs(value), rounded, limit
-        )
-        usable = infinite == endless[linear]
-        new_lower, new_upper = lower.copy(), upper.copy()
-        np.minimum.at(new_upper, column[usable & (value > 0)], limit[usable & (value > 0)])
-        np.maximum.at(new_lower, column[usable & (value < 0)], limit[usable & (value < 0)])
-        new_lower = np.where(
-            columns.integer, np.ceil(new_lower - tolerances.SOLVER_INTEGRALITY), new_lower
-        )
-        new_upper = np.where(
-            columns.integer, np.floor(new_upper + tolerances.SOLVER_INTEGRALITY), new_upper
-        )
+        new_lower, new_upper = _implied_bounds(excess, linear, lower, upper)
+        new_lower, new_upper = _rounded_inwards(new_lower, new_upper, columns.integer)
         # Crossed bounds would run away from each other in later rounds.
         crossed = new_lower > new_upper
         raised, cut = _moved(lower, new_lower) & ~crossed, _moved(upper, new_upper) & ~crossed
@@ -62,6 +40,36 @@ def propagated(
             break
         lower, upper = np.where(raised, new_lower, lower), np.where(cut, new_upper, upper)
     return _kept_clear(columns, lower, upper)
+
+
+def _implied_bounds(
+    excess: Terms, linear: Bools, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """One pass over the `linear` terms of the rows  excess <= 0."""
+    row, column, value = excess.row[linear], excess.first[linear], excess.value[linear]
+    least = excess.line_ranges(lower, upper)[0]
+    endless = np.isinf(least)
+    least[endless] = 0
+    total, size, infinite = (
+        np.bincount(excess.row, weights, excess.count)[row]
+        for weights in (least, np.abs(least), endless)
+    )
+    limit = (least[linear] - total + _SAFETY * size) / value
+    # A round bound stays round, since a solver may well return it as a value.
+    rounded = np.round(limit, 6)
+    near = np.abs(rounded - limit) <= 1.01 * _SAFETY * size / np.abs(value)
+    limit, usable = np.where(near, rounded, limit), infinite == endless[linear]
+    lower, upper = lower.copy(), upper.copy()
+    np.minimum.at(upper, column[usable & (value > 0)], limit[usable & (value > 0)])
+    np.maximum.at(lower, column[usable & (value < 0)], limit[usable & (value < 0)])
+    return lower, upper
+
+
+def _rounded_inwards(
+    lower: Floats, upper: Floats, integer: Bools, slack: float = tolerances.SOLVER_INTEGRALITY
+) -> tuple[Floats, Floats]:
+    lower = np.where(integer, np.ceil(lower - slack), lower)
+    return lower, np.where(integer, np.floor(upper + slack), upper)
 
 
 def level_bounds(problem: Problem) -> Columns:
@@ -117,8 +125,7 @@ def tightened_box(
     Returns:
         The new `lower` and `upper`, whole where `integer` is set, or None if the rows cannot hold.
     """
-    lower = np.where(integer, np.ceil(lower - tolerances.ZERO), lower)
-    upper = np.where(integer, np.floor(upper + tolerances.ZERO), upper)
+    lower, upper = _rounded_inwards(lower, upper, integer, tolerances.ZERO)
     rising, falling = matrix > 0, matrix < 0
     for _ in range(20 * bool(matrix.size)):
         least = matrix * np.where(rising, lower, np.where(falling, upper, 0.0))
@@ -133,12 +140,8 @@ def tightened_box(
         limit = (room[:, None] + least) / np.where(matrix == 0, 1.0, matrix)
         above = np.where(usable & rising, limit, np.inf).min(axis=0)
         below = np.where(usable & falling, limit, -np.inf).max(axis=0)
-        new_lower = np.maximum(
-            lower, np.where(integer, np.ceil(below - tolerances.SOLVER_INTEGRALITY), below)
-        )
-        new_upper = np.minimum(
-            upper, np.where(integer, np.floor(above + tolerances.SOLVER_INTEGRALITY), above)
-        )
+        below, above = _rounded_inwards(below, above, integer)
+        new_lower, new_upper = np.maximum(lower, below), np.minimum(upper, above)
         if (new_lower > new_upper + tolerances.ZERO * (1 + np.abs(new_upper))).any():
             return None
         new_lower = np.minimum(new_lower, new_upper)

@@ -103,10 +103,10 @@ class Uncertainty:
     def following(self, scenarios: Discrete) -> "Uncertainty":
         """The same quantities, with these scenarios as their law."""
         marginals = tuple(Marginal(scenarios, index) for index in range(len(self.names)))
-        listed = replace(self, marginals=marginals)
+        discrete = replace(self, marginals=marginals)
         # Keeps the scenarios as given even if they are all alike, so that rows stay aligned.
-        vars(listed)["scenarios"] = scenarios
-        return listed
+        vars(discrete)["scenarios"] = scenarios
+        return discrete
 
     def _assembled(self, draws: dict[Law, Floats], count: int) -> Floats:
         values = np.empty((count, len(self.names)))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_core._form.arrays import NONE, Bools, Ints, lookup
+from bilevel_core._form.arrays import NONE, Bools, Ints, first_true, lookup
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
@@ -167,7 +167,8 @@ def why_not_tolerant(problem: Problem, epigraphs: Epigraphs) -> str | None:
     planned[epigraphs.column[of_plans]] = True
     exposed = (rows.chance != NONE) & rows.terms.holds(values & columns.recourse)
     exposed &= ~rows.terms.holds(planned)
-    for row in np.flatnonzero(exposed & (hard.any() or problem.followers.recourse.any()))[:1]:
+    may_fail = hard.any() or problem.followers.recourse.any()
+    if may_fail and (row := first_true(exposed)) is not None:
         return (
             f"'{rows.label(row)}' holds an abs of random data, which cannot be valued in the "
             "scenarios that a quantile leaves without a recourse; write its two signs out, or use "

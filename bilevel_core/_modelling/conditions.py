@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_core._errors import InputError
-from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, lookup
+from bilevel_core._form.arrays import NONE, Bools, Floats, Ints, first_true, lookup
 from bilevel_core._form.distributions import Discrete
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.propagation import propagated
@@ -106,8 +106,8 @@ def with_big_ms(
     most = most + Terms.of(len(rows), reach.row[spread], (high - low)[spread] / 2, factor=sizes)
     most = most.merged()
     unbounded = np.bincount(reach.row[endless], minlength=len(rows)) > 0
-    for row in np.flatnonzero(unbounded & (rows.owner != NONE))[:1]:
-        raise InputError(_what_to_bound(rows, reach.where(endless), int(row), boxes))
+    if (row := first_true(unbounded & (rows.owner != NONE))) is not None:
+        raise InputError(_what_to_bound(rows, reach.where(endless), row, boxes))
     # With random data even a large M is kept, since scenario-search takes no indicator constraint.
     leaks = most.constant > LARGEST_BIG_M * rows.terms.scale
     kept = unbounded | (leaks & (rows.owner == NONE) & (problem.uncertainty is None))

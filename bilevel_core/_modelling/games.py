@@ -7,6 +7,7 @@ system, and the check solves each follower afresh against the others' values.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,78 +18,98 @@ from bilevel_core._form.tables import Rows
 from bilevel_core._form.terms import Terms
 
 
+class _View(NamedTuple):
+    """Terms, with the follower that reads each, and the follower that owns each column."""
+
+    terms: Terms
+    reader: Ints
+    owner: Ints
+
+    def is_foreign(self, column: Ints) -> Bools:
+        """For the terms' first or second columns."""
+        owner = lookup(self.owner, column, NONE)
+        return np.asarray((owner != NONE) & (self.reader != NONE) & (owner != self.reader))
+
+    def sights(self) -> Ints:
+        """The foreign columns in one row, and who sees each in the next."""
+        both = self.terms.first, self.terms.second
+        return np.hstack([np.stack([j, self.reader])[:, self.is_foreign(j)] for j in both])
+
+    def through(self, copy: Ints) -> Terms:
+        """With each foreign column replaced by its copy."""
+        both = self.terms.first, self.terms.second
+        first, second = (np.where(self.is_foreign(j), copy[j], j) for j in both)
+        return self.terms.changed(first=first, second=second)
+
+
 def as_equilibrium(problem: Problem, users: Ints) -> tuple[Problem, list[str]]:
     """Also gives the note that says so, if the followers do play a game.
 
     `users` are the owners of the rows or objectives in which the problem's functions stand.
     """
-    columns, rows, followers = problem.columns, problem.rows, problem.followers
-    count = len(followers)
-    if count < 2:
+    if len(problem.followers) < 2:
         return problem, []
+    problem = _without_others_costs(problem)
+    views, followers = _views(problem, users), problem.followers
+    seen, viewer = np.hstack([view.sights() for view in views])
+    if not len(seen):
+        return problem, []
+    players = quoted(followers.names[np.union1d(viewer, views[0].owner[seen])])
+    game = replace(
+        _with_copies(problem, views, np.unique(seen)),
+        not_pessimistic=f"the followers {players} play a Nash game, and only its best "
+        "equilibrium can be found, not its worst",
+    )
+    example = f"'{followers.label(viewer[0])}' sees '{problem.columns.label(seen[0])}'"
+    return game, [
+        f"{example}, so the followers {players} were read as a Nash game: each replies optimally "
+        "to the others' replies, and the leader gets the equilibrium that suits it best"
+    ]
+
+
+def _without_others_costs(problem: Problem) -> Problem:
+    """What only the others decide is a constant to a follower."""
+    costs = problem.followers.objective
+    owners = [lookup(problem.columns.owner, index, NONE) for index in (costs.first, costs.second)]
+    own, leaders = np.equal(owners, costs.row).any(axis=0), np.max(owners, axis=0) == NONE
+    costs = costs.where(own | leaders | costs.touching(problem.computed))
+    return replace(problem, followers=problem.followers.changed(objective=costs))
+
+
+def _views(problem: Problem, users: Ints) -> list[_View]:
+    """Of the rows, the followers' objectives and, if there are any, the functions' arguments."""
 
     def player(owner: Ints) -> Ints:
         """A follower's Reply is owned by its index plus the number of followers."""
-        return np.where(owner == NONE, NONE, owner % count)
+        return np.where(owner == NONE, NONE, owner % len(problem.followers))
 
-    def foreign(index: Ints, reader: Ints) -> Bools:
-        holder = lookup(player(columns.owner), index, NONE)
-        return np.asarray((holder != NONE) & (reader != NONE) & (holder != reader))
+    parts = [
+        (problem.rows.terms, problem.rows.owner),
+        (problem.followers.objective, np.arange(len(problem.followers))),
+    ]
+    if problem.functions:
+        parts.append((problem.functions.arguments, users))
+    owner = player(problem.columns.owner)
+    return [_View(terms, player(readers)[terms.row], owner) for terms, readers in parts]
 
-    costs = followers.objective
-    holders = [lookup(columns.owner, index, NONE) for index in (costs.first, costs.second)]
-    # What only the others decide is a constant to a follower.
-    costs = costs.where(
-        np.equal(holders, costs.row).any(axis=0)
-        | (np.max(holders, axis=0) == NONE)
-        | costs.touching(problem.computed)
-    )
-    problem = replace(problem, followers=followers.changed(objective=costs))
-    views = [(rows.terms, player(rows.owner)[rows.terms.row]), (costs, costs.row)]
-    if functions := problem.functions:
-        views.append((functions.arguments, player(users)[functions.arguments.row]))
-    sights = np.hstack(
-        [
-            np.stack([index, reader])[:, foreign(index, reader)]
-            for terms, reader in views
-            for index in (terms.first, terms.second)
-        ]
-    )
-    if not sights.size:
-        return problem, []
-    seen, place = np.unique(sights[0]), np.arange(len(columns))
-    place[seen] = len(columns) + np.arange(len(seen))
-    terms, costs, *arguments = (
-        terms.changed(
-            first=np.where(foreign(terms.first, reader), place[terms.first], terms.first),
-            second=np.where(foreign(terms.second, reader), place[terms.second], terms.second),
-        )
-        for terms, reader in views
-    )
+
+def _with_copies(problem: Problem, views: list[_View], seen: Ints) -> Problem:
+    columns, functions = problem.columns, problem.functions
+    copy = np.arange(len(columns))
+    copy[seen] = len(columns) + np.arange(len(seen))
+    terms, costs, *arguments = (view.through(copy) for view in views)
     copies = columns.take(seen).changed(
         names=columns.names[seen] + " as the other followers see it",
         owner=NONE,
         hidden=True,
         multiplier_bound=np.inf,
     )
-    agreed = Rows.of(
-        "the equilibrium in " + columns.names[seen],
-        Terms.each(place[seen]) - Terms.each(seen),
-        0.0,
-        0.0,
-    )
-    players = quoted(followers.names[np.union1d(sights[1], player(columns.owner[seen]))])
-    game = replace(
+    differences = Terms.each(copy[seen]) - Terms.each(seen)
+    agreed = Rows.of("the equilibrium in " + columns.names[seen], differences, 0.0, 0.0)
+    return replace(
         problem,
         columns=columns + copies,
-        rows=rows.changed(terms=terms) + agreed.changed(recourse=copies.recourse),
-        followers=followers.changed(objective=costs),
+        rows=problem.rows.changed(terms=terms) + agreed.changed(recourse=copies.recourse),
+        followers=problem.followers.changed(objective=costs),
         functions=functions and replace(functions, arguments=arguments[0]),
-        not_pessimistic=f"the followers {players} play a Nash game, and only its best "
-        "equilibrium can be found, not its worst",
     )
-    example = f"'{followers.label(sights[1, 0])}' sees '{columns.label(sights[0, 0])}'"
-    return game, [
-        f"{example}, so the followers {players} were read as a Nash game: each replies optimally "
-        "to the others' replies, and the leader gets the equilibrium that suits it best"
-    ]

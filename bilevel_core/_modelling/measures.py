@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from bilevel_core._errors import InputError
-from bilevel_core._form.arrays import NONE, Bools, lookup
+from bilevel_core._form.arrays import NONE, Bools, first_true, lookup
 from bilevel_core._form.criterion import Blend, ChanceConstraint, Criterion
 from bilevel_core._form.measures import Measure
 from bilevel_core._form.problem import Problem
@@ -129,7 +129,7 @@ class Composer:
 
     def _limits(self, rows: Rows) -> list[tuple[ChanceConstraint, Terms]]:
         """A limit on one quantile is a chance constraint."""
-        for row in np.flatnonzero(rows.random | (rows.switch != NONE))[:1]:
+        if (row := first_true(rows.random | (rows.switch != NONE))) is not None:
             raise InputError(
                 f"'{rows.label(row)}' limits a risk measure, which is about all the scenarios, so "
                 "it must stand outside every Recourse block, Chance block and Disjunct"

@@ -36,7 +36,7 @@ def hand_over(followers: list[Item], *lists: list[Item]) -> None:
 
 
 def _named_by(follower: Item) -> Iterator[Any]:
-    pending, whose = [_listed_for(follower)], f"the `variables` of '{follower.name}'"
+    pending, whose = [_variables_argument(follower)], f"the `variables` of '{follower.name}'"
     while pending:
         if isinstance(entry := pending.pop(), ComponentBase):
             yield from entry.values() if entry.is_indexed() else [entry]
@@ -46,12 +46,14 @@ def _named_by(follower: Item) -> Iterator[Any]:
             pending.extend(entry.values() if isinstance(entry, dict) else entry)
 
 
-def _listed_for(follower: Item) -> Any:
+def _variables_argument(follower: Item) -> Any:
     named, key = mark_of(follower.data).variables, follower.data.index()
     component = follower.data.parent_component()
     if isinstance(named, dict) and component.is_indexed():
-        for stray in (other for other in named if other not in component.index_set()):
-            raise InputError(f"the `variables` of '{component.name}' have no follower {stray!r}")
+        if strays := [other for other in named if other not in component.index_set()]:
+            raise InputError(
+                f"the `variables` of '{component.name}' have no follower {strays[0]!r}"
+            )
         return named.get(key, ())
     if callable(named) and not isinstance(named, ComponentBase | NumericValue):
         index = key if isinstance(key, tuple) else [key] * component.is_indexed()

@@ -6,7 +6,7 @@ the segment of a Piecewise, would then have to suit all the optimal replies at o
 
 import numpy as np
 
-from bilevel_core._form.arrays import NONE, Bools, lookup
+from bilevel_core._form.arrays import NONE, Bools, first_true, lookup
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.terms import Terms
 from bilevel_core._modelling.absolute_values import Epigraphs
@@ -23,7 +23,7 @@ def why_not_pessimistic(problem: Problem, inventory: Inventory, epigraphs: Epigr
     replied = problem.replied
     coupling = (rows.owner == NONE) & rows.terms.holds(replied)
     described = rows.terms.holds(added & ~replied) | lookup(added, rows.switch, False)
-    for row in np.flatnonzero(coupling & described)[:1]:
+    if (row := first_true(coupling & described)) is not None:
         return (
             f"'{rows.label(row)}' chooses between cases by a follower's variable, and the case "
             "could differ between its optimal replies"
@@ -47,7 +47,8 @@ def _why_no_values(
     factors = sum(lookup(values | replied, index, False) * 1 for index in (aims.first, aims.second))
     lines = aims.where(np.bincount(aims.row, factors, aims.count)[aims.row] > 1)
     shared = np.isin(epigraphs.column, [lines.first, lines.second])
-    for value in epigraphs.column[dependent & (shared | epigraphs.binds)][:1]:
+    if (found := first_true(dependent & (shared | epigraphs.binds))) is not None:
+        value = epigraphs.column[found]
         return (
             f"'{columns.label(value)}' is of a follower's variable, and has a worst reply only "
             "where the leader wants it small and nothing beside it depends on the reply"

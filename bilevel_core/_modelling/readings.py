@@ -41,8 +41,10 @@ def _of_owners(problem: Problem, inventory: Inventory) -> Iterator[str]:
     if borrowed := [item.data.name for item in inventory.borrowed if id(item.data) in leaders]:
         yield f"a Reference in a follower leaves {quoted(borrowed)} the leader's; {_HAND_OVER}"
     own = (rows.owner != NONE) & (rows.owner < len(problem.followers))
-    aside = own & ~rows.terms.holds(followed) & rows.terms.holds(free) & (rows.switch == NONE)
-    if len(names := rows.names[aside]):
+    leaders_only = (
+        own & ~rows.terms.holds(followed) & rows.terms.holds(free) & (rows.switch == NONE)
+    )
+    if len(names := rows.names[leaders_only]):
         yield (
             f"none of its follower's variables is in {quoted(names)}, which therefore restricts "
             f"the leader; {_HAND_OVER}"

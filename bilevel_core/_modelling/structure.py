@@ -3,7 +3,7 @@
 import numpy as np
 
 from bilevel_core._errors import InputError
-from bilevel_core._form.arrays import NONE, Bools, lookup
+from bilevel_core._form.arrays import NONE, Bools, first_true, lookup
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.tables import Columns
 from bilevel_core._form.terms import Terms
@@ -28,7 +28,7 @@ def _check_owners(problem: Problem, inventory: Inventory) -> None:
     costs = followers.objective
     paid = np.isin(np.arange(len(added)), [costs.first, costs.second])
     owners = columns.owner[: len(added)][~np.array(added, bool) | paid]
-    if (found := _first(~np.isin(np.arange(len(followers)), owners))) is not None:
+    if (found := first_true(~np.isin(np.arange(len(followers)), owners))) is not None:
         own = [rows.terms.take(rows.owner == found), followers.objective.take(np.array([found]))]
         held = columns.names[Terms.stack(own[::-1]).first.clip(min=0)][:1]
         raise InputError(
@@ -39,19 +39,19 @@ def _check_owners(problem: Problem, inventory: Inventory) -> None:
     in_reply = rows.owner >= len(followers)
     outside = Terms.stack([rows.terms.take(~in_reply), followers.objective, problem.objective])
     used = np.isin(np.arange(len(columns)), [outside.first, outside.second])
-    if (found := _first(used & (columns.owner >= len(followers)))) is not None:
+    if (found := first_true(used & (columns.owner >= len(followers)))) is not None:
         raise InputError(f"'{columns.label(found)}' belongs to a Reply and is used outside it")
 
 
 def _check_stages(problem: Problem, has_criterion: bool) -> None:
     columns, rows, followers = problem.columns, problem.rows, problem.followers
-    if (found := _first(_second_stage(rows.terms, columns) & ~rows.random)) is not None:
+    if (found := first_true(_second_stage(rows.terms, columns) & ~rows.random)) is not None:
         raise InputError(
             f"'{rows.label(found)}' holds random data or recourse variables, so it must stand "
             "in a Recourse or a Chance block"
         )
     late = _second_stage(followers.objective, columns) & ~followers.recourse
-    if (found := _first(late)) is not None:
+    if (found := first_true(late)) is not None:
         raise InputError(
             f"the objective of '{followers.label(found)}' holds random data or recourse "
             "variables, so this follower must stand in a Recourse block"
@@ -68,7 +68,7 @@ def _check_prices(problem: Problem) -> None:
     is_dual = np.isin(np.arange(len(columns)), rows.dual)
     theirs = rows.take(rows.owner != NONE)
     for table, terms in ((theirs, theirs.terms), (followers, followers.objective)):
-        if (line := _first(terms.touching(is_dual))) is not None:
+        if (line := first_true(terms.touching(is_dual))) is not None:
             price = terms.first[line] if is_dual[terms.first[line]] else terms.second[line]
             raise InputError(
                 f"'{table.label(terms.row[line])}' holds the shadow price "
@@ -80,14 +80,10 @@ def check_priced_followers(problem: Problem) -> None:
     """Once the rewriting has added its binaries."""
     columns, rows = problem.columns, problem.rows
     priced = np.isin(np.arange(len(problem.followers)), rows.owner[rows.dual != NONE])
-    if (found := _first(columns.integer & lookup(priced, columns.owner, False))) is not None:
+    if (found := first_true(columns.integer & lookup(priced, columns.owner, False))) is not None:
         raise InputError(
             f"a follower with the integer variable '{columns.label(found)}' has no shadow prices"
         )
-
-
-def _first(chosen: Bools) -> int | None:
-    return int(np.argmax(chosen)) if chosen.any() else None
 
 
 def _second_stage(terms: Terms, columns: Columns) -> Bools:

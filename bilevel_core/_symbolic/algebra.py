@@ -8,6 +8,9 @@ one atom, so equal terms cancel.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from bilevel_core._form import intervals
 from bilevel_core._form.arrays import Floats
@@ -149,21 +152,40 @@ class Algebra:
 
         The root of a negative number is 0: domains are the business of constraints.
         """
-        values: dict[int, float] = {}
+        return self._evaluated(expressions, lambda atom: float(point[atom]), _function, _power)
 
-        def terms(expression: Expression) -> list[float]:
+    def at_each(self, expressions: list["Expression"], points: Floats) -> Floats:
+        """The values and then the sizes, each by point and expression; NaN outside a domain."""
+        found = np.zeros((2, len(points), len(expressions)))
+        pairs = self._evaluated(
+            expressions, points.T.__getitem__, lambda name, inner: getattr(np, name)(inner), pow
+        )
+        for index, pair in enumerate(pairs):
+            found[0, :, index], found[1, :, index] = pair
+        return found
+
+    def _evaluated(
+        self,
+        expressions: list["Expression"],
+        variable: Callable[[int], Any],
+        function: Callable[[str, Any], Any],
+        power: Callable[[Any, float], Any],
+    ) -> list[tuple[Any, Any]]:
+        values: dict[int, Any] = {}
+
+        def terms(expression: Expression) -> list[Any]:
             return [
-                value * math.prod(_power(values[atom], exponent) for atom, exponent in monomial)
+                value * math.prod(power(values[atom], exponent) for atom, exponent in monomial)
                 for monomial, value in expression.terms.items()
             ]
 
         for atom in self.atoms_in(expressions):
             if atom not in self.definitions:
-                values[atom] = float(point[atom])
+                values[atom] = variable(atom)
                 continue
             operation, argument = self.definitions[atom]
             inner = sum(terms(argument))
-            values[atom] = inner if operation == "sum" else intervals.value(operation, 1.0, inner)
+            values[atom] = inner if operation == "sum" else function(operation, inner)
         return [(sum(parts), sum(map(abs, parts))) for parts in map(terms, expressions)]
 
     def slope_of(self, atom: int, variable: int) -> "Expression":
@@ -298,6 +320,10 @@ class Expression:
             if variable in algebra.support_of(atom)
             for inner, weight in algebra.slope_of(atom, variable).terms.items()
         )
+
+
+def _function(operation: str, argument: float) -> float:
+    return intervals.value(operation, 1.0, argument)
 
 
 def _power(base: float, exponent: float) -> float:

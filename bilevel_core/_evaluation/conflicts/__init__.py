@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core._errors import BilevelError
+from bilevel_core._evaluation.conflicts.deletion import irreducible
 from bilevel_core._evaluation.conflicts.parts import Parts
 from bilevel_core._evaluation.conflicts.wording import described
-from bilevel_core._form.arrays import NONE, Bools, Ints, lookup, positions
+from bilevel_core._form.arrays import NONE, Bools, Ints, positions
 from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Solution
 from bilevel_core._planning.context import Context
@@ -60,18 +61,15 @@ def _solved(parts: Parts, context: Context) -> Solution:
 
 
 def _thinned(parts: Parts, field: str, group: Ints, context: Context) -> Parts:
-    """Tries to do without ever shorter runs of the field's groups of entries, but for NONE."""
-    count = int(group.max(initial=NONE)) + 1
-    runs = [np.arange(count)] * (count > 0)
-    while runs and context.remaining:
-        run = runs.pop()
-        dropped = lookup(np.isin(np.arange(count), run), group, False)
-        fewer = replace(parts, **{field: getattr(parts, field) & ~dropped})
-        if _solved(fewer, context).infeasible:
-            parts = fewer
-        elif len(run) > 1:
-            runs += np.array_split(run, 2)
-    return parts
+    """Without those groups of the field's entries that the conflict does not need."""
+
+    def keeping(kept: Bools) -> Parts:
+        return replace(parts, **{field: kept})  # type: ignore[arg-type]
+
+    def is_infeasible(kept: Bools) -> bool:
+        return _solved(keeping(kept), context).infeasible
+
+    return keeping(irreducible(getattr(parts, field), group, is_infeasible, context))
 
 
 def _constraints(problem: Problem, chosen: Bools) -> Ints:

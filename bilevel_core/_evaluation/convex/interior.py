@@ -4,6 +4,8 @@ It does not have to converge: a scenario that it leaves in any doubt goes to a s
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from bilevel_core._symbolic.levels import Constraint
 from bilevel_core._tolerances import CLEARLY_VIOLATED, LAST_PLACES, ROUND_OFF, SHORT_ROUND_OFF
 
 _MOST_STEPS, _MOST_CUTS = 80, 30
-_MOST_CELLS = 2_000_000
+_MOST_ENTRIES = 2_000_000
 _TO_BOUNDARY = 0.995
 
 
@@ -31,13 +33,80 @@ class _Values(NamedTuple):
         return np.asarray(np.isfinite(self.size.sum(axis=1) + self.slope_size.sum(axis=(1, 2))))
 
 
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    """By scenario, a point of the KKT system  ∇f + Σ λ ∇g = 0,  g + s = 0,  s λ = μ.
+
+    Errors are relative to the variables' `reach`, the constraints' `extent` and the objective's
+    `scale`. A constraint that is an equation has no slack.
+    """
+
+    at: _Values
+    hessian: Floats
+    slack: Floats
+    multiplier: Floats
+    equal: Bools
+    reach: Floats
+    extent: Floats
+    scale: Floats
+
+    @cached_property
+    def stationarity(self) -> Floats:
+        normals = self.at.slope[:, 1:]
+        return np.asarray(self.at.slope[:, 0] + np.einsum("si,sij->sj", self.multiplier, normals))
+
+    @cached_property
+    def error(self) -> Floats:
+        """The largest in the first two conditions."""
+        excess = self.at.value[:, 1:] + self.slack
+        errors = np.hstack([self.stationarity * self.reach / self.scale, excess / self.extent])
+        return np.asarray(np.abs(errors).max(axis=1, keepdims=True))
+
+    def converged(self) -> Bools:
+        complementary = (self.slack * self.multiplier <= SHORT_ROUND_OFF * self.scale).all(axis=1)
+        return np.asarray(complementary & (self.error[:, 0] <= ROUND_OFF))
+
+    def is_isolated(self, chosen: Bools) -> Bools:
+        """Each constraint clearly binds or clearly does not, and no flat direction is left."""
+        reach, extent, scale = self.reach[chosen], self.extent[chosen], self.scale[chosen]
+        hessian = self.hessian[chosen] * reach[:, None] * reach[:, :, None] / scale[:, :, None]
+        normals = self.at.slope[chosen, 1:] * reach[:, None] / extent[:, :, None]
+        slack = self.slack[chosen] / extent
+        pull = np.where(self.equal, 1.0, self.multiplier[chosen] * extent / scale)
+        binding = normals * (pull > slack)[:, :, None]
+        stiffness = np.nan_to_num(hessian + binding.transpose(0, 2, 1) @ binding)
+        clear = (np.maximum(slack, pull) > 1e3 * np.minimum(slack, pull)).all(axis=1)
+        return np.asarray(clear & (np.linalg.eigvalsh(stiffness)[:, 0] > CLEARLY_VIOLATED))
+
+    def barrier(self, last_length: Floats) -> Floats:
+        """The next μ. It falls faster after a long step, but does not outrun the error."""
+        gaps = (self.slack * self.multiplier).sum(axis=1, keepdims=True)
+        mean = gaps / max(1, (~self.equal).sum())
+        least = np.minimum(mean, 1e-2 * np.maximum(self.error, ROUND_OFF) * self.scale)
+        return np.asarray(np.maximum(np.clip(1 - last_length, 0.02, 0.5) * mean, least))
+
+    def newton_system(self, barrier: Floats) -> tuple[Floats, Floats]:
+        """The regularised matrix and the residual, over the variables and then the multipliers."""
+        normals, equal, count = self.at.slope[:, 1:], self.equal, self.reach.shape[1]
+        matrix = np.zeros((len(normals), count + len(equal), count + len(equal)))
+        matrix[:, :count, :count], matrix[:, count:, :count] = self.hessian, normals
+        matrix[:, :count, count:] = normals.transpose(0, 2, 1)
+        primal = LAST_PLACES * self.scale / self.reach**2
+        dual = LAST_PLACES * self.extent**2 / self.scale
+        dual = np.where(equal, dual, self.slack / self.multiplier)
+        np.einsum("sii->si", matrix)[:] += np.hstack([primal, -dual])
+        feasibility = self.at.value[:, 1:] + np.where(equal, 0.0, barrier / self.multiplier)
+        return matrix, np.hstack([self.stationarity, feasibility])
+
+
 class Interior:
     """The variables keep to their ranges, and all other atoms are data."""
 
     def __init__(
         self, objective: Expression, constraints: list[Constraint], variables: list[int]
     ) -> None:
-        self._variables, algebra = variables, objective.algebra
+        self._variables = variables
+        self._algebra = algebra = objective.algebra
         # A row that meets a bound, as y <= M z does where z = 0, would leave no interior.
         constraints = [
             one._replace(body=one.body - ROUND_OFF * abs(one.body.part(frozenset(variables)).unit))
@@ -70,60 +139,47 @@ class Interior:
 
     def optima(self, points: Floats) -> tuple[Floats, Bools]:
         """For each row of data, the variables or NaN, and whether they are clearly unique."""
-        cells = len(points) * (len(self._variables) + len(self._equal)) ** 2
-        parts = np.array_split(points.copy(), 1 + cells // _MOST_CELLS)
+        entries = len(points) * (len(self._variables) + len(self._equal)) ** 2
+        parts = np.array_split(points.copy(), 1 + entries // _MOST_ENTRIES)
         found, isolated = zip(*map(self._solved, parts), strict=True)
         return np.concatenate(found), np.concatenate(isolated)
 
     def _solved(self, points: Floats) -> tuple[Floats, Bools]:
-        own, equal, count = self._variables, self._equal, len(self._variables)
-        found, left = np.full((len(points), count), np.nan), np.arange(len(points))
-        isolated = np.zeros(len(points), bool)
-        at = self._started(points)
-        first = (at.slope_size[:, 0] * self._reach(points)).sum(axis=1, keepdims=True)
-        first[first == 0] = 1.0
+        own, equal = self._variables, self._equal
+        found, isolated = np.full((len(points), len(own)), np.nan), np.zeros(len(points), bool)
+        left, at = np.arange(len(points)), self._started(points)
+        first_scale = self._scale(points, at)
+        first_scale[first_scale == 0] = 1.0
         slack = np.where(at.value[:, 1:] < 0, -at.value[:, 1:], self._extent(points, at)) * ~equal
-        price, length = np.where(equal, 0.0, first / slack), np.zeros((len(points), 1))
+        multiplier, length = np.where(equal, 0.0, first_scale / slack), np.zeros((len(points), 1))
         for _ in range(_MOST_STEPS):
-            reach, extent, normals = self._reach(points), self._extent(points, at), at.slope[:, 1:]
-            # Every error is measured against what the objective's terms are worth.
-            worth = (at.slope_size[:, 0] * reach).sum(axis=1, keepdims=True) + 1e-3 * first[left]
-            residual = at.slope[:, 0] + np.einsum("si,sij->sj", price, normals)
-            excess, gaps = at.value[:, 1:] + slack, slack * price
-            error = np.hstack([residual * reach / worth, excess / extent])
-            error = np.abs(error).max(axis=1, keepdims=True)
-            done = (gaps <= SHORT_ROUND_OFF * worth).all(axis=1) & (error[:, 0] <= ROUND_OFF)
-            hessian = self._hessian(points, price)
-            if done.any():
-                scaled = hessian * reach[:, None] * reach[:, :, None] / worth[:, :, None]
-                parts = scaled, normals * reach[:, None] / extent[:, :, None]
-                shares = slack / extent, np.where(equal, 1.0, price * extent / worth)
-                isolated[left[done]] = _is_isolated(*(part[done] for part in (*parts, *shares)))
-                found[left[done]] = points[done][:, own]
+            scale = self._scale(points, at) + 1e-3 * first_scale[left]
+            sizes = self._reach(points), self._extent(points, at), scale
+            now = _Iterate(at, self._hessian(points, multiplier), slack, multiplier, equal, *sizes)
+            if (done := now.converged()).any():
+                found[left[done]], isolated[left[done]] = (
+                    points[done][:, own],
+                    now.is_isolated(done),
+                )
 
-            mean = gaps.sum(axis=1, keepdims=True) / max(1, (~equal).sum())
-            aim = np.clip(1 - length, 0.02, 0.5) * mean
-            aim = np.maximum(aim, np.minimum(mean, 1e-2 * np.maximum(error, ROUND_OFF) * worth))
-            system = np.zeros((len(points), count + len(equal), count + len(equal)))
-            system[:, :count, :count], system[:, count:, :count] = hessian, normals
-            system[:, :count, count:] = normals.transpose(0, 2, 1)
-            give = np.where(equal, LAST_PLACES * extent**2 / worth, slack / price)
-            np.einsum("sii->si", system)[:] += np.hstack([LAST_PLACES * worth / reach**2, -give])
-            target = np.hstack([residual, at.value[:, 1:] + np.where(equal, 0.0, aim / price)])
-            going = ~done & at.finite & np.isfinite(system.sum(axis=(1, 2)) + target.sum(axis=1))
+            barrier = now.barrier(length)
+            matrix, residual = now.newton_system(barrier)
+            going = ~done & at.finite & np.isfinite(matrix.sum(axis=(1, 2)) + residual.sum(axis=1))
             if not going.any():
                 break
-            left, points, slack, price = (part[going] for part in (left, points, slack, price))
             try:
-                step = np.linalg.solve(system[going], -target[going, :, None])[..., 0]
+                step = np.linalg.solve(matrix[going], -residual[going, :, None])[..., 0]
             except np.linalg.LinAlgError:
                 break
-            move, dearer = np.hsplit(step, [count])
-            looser = np.where(equal, 0.0, (aim[going] - slack * (price + dearer)) / price)
-            rates = np.where(np.tile(equal, 2), 0.0, -np.hstack([looser / slack, dearer / price]))
-            length = _TO_BOUNDARY / rates.max(axis=1, keepdims=True, initial=_TO_BOUNDARY)
+
+            left, points = left[going], points[going]
+            slack, multiplier = slack[going], multiplier[going]
+            move, dual_move = np.hsplit(step, [len(own)])
+            slack_move = (barrier[going] - slack * (multiplier + dual_move)) / multiplier
+            slack_move[:, equal] = 0.0
+            length = _step_length(np.hstack([slack_move / slack, dual_move / multiplier]), equal)
             at = self._moved(points, move, length)
-            slack, price = slack + length * looser, price + length * dearer
+            slack, multiplier = slack + length * slack_move, multiplier + length * dual_move
         return found, isolated
 
     def _started(self, points: Floats) -> _Values:
@@ -152,53 +208,30 @@ class Interior:
     def _reach(self, points: Floats) -> Floats:
         return np.asarray(np.abs(points[:, self._variables]) + self._unit)
 
+    def _scale(self, points: Floats, at: _Values) -> Floats:
+        """How much the objective's terms change over the variables' reach."""
+        return np.asarray((at.slope_size[:, 0] * self._reach(points)).sum(axis=1, keepdims=True))
+
     def _extent(self, points: Floats, at: _Values) -> Floats:
         moves = np.einsum("sij,sj->si", at.slope_size[:, 1:], self._reach(points))
         return np.asarray(at.size[:, 1:] + moves + ROUND_OFF)
 
     def _at(self, points: Floats) -> _Values:
         count = len(self._bodies)
-        both = np.array(evaluated([*self._bodies, *self._slopes.values()], points))
+        both = self._algebra.at_each([*self._bodies, *self._slopes.values()], points)
         slopes = np.zeros((2, len(points), count, len(self._variables)))
         slopes[:, :, *np.array(list(self._slopes), int).reshape(-1, 2).T] = both[:, :, count:]
         return _Values(*both[:, :, :count], *slopes)
 
-    def _hessian(self, points: Floats, price: Floats) -> Floats:
+    def _hessian(self, points: Floats, multiplier: Floats) -> Floats:
         hessian = np.zeros((len(points), len(self._variables), len(self._variables)))
-        values = evaluated(list(self._curvatures.values()), points)[0]
+        values = self._algebra.at_each(list(self._curvatures.values()), points)[0]
         for (i, j, k), value in zip(self._curvatures, values.T, strict=True):
-            hessian[:, j, k] += value * price[:, i - 1] if i else value
+            hessian[:, j, k] += value * multiplier[:, i - 1] if i else value
         return hessian
 
 
-def evaluated(expressions: list[Expression], points: Floats) -> tuple[Floats, Floats]:
-    """By point and expression: its value, and the size of its terms."""
-    value, size = np.zeros((2, len(points), len(expressions)))
-    atoms: dict[int, Floats] = {}
-    for algebra in (one.algebra for one in expressions[:1]):
-        for atom in algebra.atoms_in(expressions):
-            if atom in algebra.definitions:
-                operation, argument = algebra.definitions[atom]
-                inner = np.asarray(sum(_terms(argument, atoms)))
-                atoms[atom] = inner if operation == "sum" else getattr(np, operation)(inner)
-            else:
-                atoms[atom] = points[:, atom]
-    for index, expression in enumerate(expressions):
-        terms = _terms(expression, atoms)
-        value[:, index], size[:, index] = sum(terms), sum(map(abs, terms))
-    return value, size
-
-
-def _terms(expression: Expression, atoms: dict[int, Floats]) -> list[Floats]:
-    return [
-        math.prod((atoms[atom] ** exponent for atom, exponent in monomial), start=np.array(value))
-        for monomial, value in expression.terms.items()
-    ]
-
-
-def _is_isolated(hessian: Floats, normals: Floats, slack: Floats, pull: Floats) -> Bools:
-    """Each constraint clearly binds or clearly does not, and no flat direction is left."""
-    binding = normals * (pull > slack)[:, :, None]
-    stiffness = np.nan_to_num(hessian + binding.transpose(0, 2, 1) @ binding)
-    clear = (np.maximum(slack, pull) > 1e3 * np.minimum(slack, pull)).all(axis=1)
-    return np.asarray(clear & (np.linalg.eigvalsh(stiffness)[:, 0] > CLEARLY_VIOLATED))
+def _step_length(relative_moves: Floats, equal: Bools) -> Floats:
+    """At most 1, and short of where an inequality's slack or multiplier would reach 0."""
+    falls = np.where(np.tile(equal, 2), 0.0, -relative_moves)
+    return np.asarray(_TO_BOUNDARY / falls.max(axis=1, keepdims=True, initial=_TO_BOUNDARY))

@@ -61,7 +61,7 @@ class OptimalSet:
         raise NotImplementedError
 
 
-class Curved(OptimalSet):
+class NonlinearSet(OptimalSet):
     """A follower that is solved globally and then polished. Replies are compared once polished.
 
     One that the rules show convex needs no global search, since a point that meets its KKT
@@ -198,7 +198,7 @@ class Curved(OptimalSet):
                 return False
         lagrangian = self._cost.algebra.sum(moved)
         relaxed = Level(level.name, level.variables, lagrangian, free)
-        least = Curved(relaxed, self.found, self._context)
+        least = NonlinearSet(relaxed, self.found, self._context)
         gain = self.value - least.value - lagrangian.constant
         if least.failure or not gain <= SHADOW_PRICE / 100 * self.size:
             return False
@@ -237,7 +237,7 @@ def _inside(program: Program, count: int) -> Floats:
     return np.asarray(np.clip(0.0, lower + margin, upper - margin))
 
 
-class Plain(OptimalSet):
+class QuadraticSet(OptimalSet):
     """A linear or quadratic follower, whose optimal replies `reply_sets` describes exactly."""
 
     def __init__(self, choice: Choice, index: int, variables: list[int]) -> None:
@@ -254,11 +254,11 @@ class Plain(OptimalSet):
         return reply, bool(self._choice.acceptable(replies)[self._index])
 
 
-def plain_sets(
-    problem: Problem, plain: Bools, levels: Levels, point: Floats, context: Context
-) -> Iterator[Plain]:
-    """Of the `plain` followers, in their order."""
-    own = with_followers(problem, plain, np.append(plain, False)[problem.rows.owner])
+def quadratic_sets(
+    problem: Problem, chosen: Bools, levels: Levels, point: Floats, context: Context
+) -> Iterator[QuadraticSet]:
+    """Of the `chosen` followers, in their order."""
+    own = with_followers(problem, chosen, np.append(chosen, False)[problem.rows.owner])
     count, followed = len(own.followers), np.flatnonzero(own.columns.followed)
     # The scenarios are what a Choice tells apart.
     own = replace(
@@ -269,7 +269,9 @@ def plain_sets(
     point = np.nan_to_num(point)
     sets = reply_sets(own, point, context)
     choice, algebra = Choice(own, point, sets, count), levels.algebra
-    found = [Plain(choice, k, followed[sets.columns.owner == k].tolist()) for k in range(count)]
+    found = [
+        QuadraticSet(choice, k, followed[sets.columns.owner == k].tolist()) for k in range(count)
+    ]
     rows = (sets.rows + sets.caps).changed(dual=NONE).renumbered(followed)
     for owner, constraint in levels.constraints(rows):
         found[owner].rows += [constraint] * bool(constraint.body.support)

@@ -1,5 +1,6 @@
 """The followers' replies to a decision under the semantics, with nonlinear terms at any level."""
 
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -8,9 +9,9 @@ import numpy as np
 from bilevel_core._errors import Stopped
 from bilevel_core._evaluation.feasibility import rows_hold, tidied
 from bilevel_core._evaluation.nonlinear.optimal_sets import (
-    Curved,
+    NonlinearSet,
     OptimalSet,
-    plain_sets,
+    quadratic_sets,
     straightened,
 )
 from bilevel_core._form.arrays import NONE, Floats
@@ -31,6 +32,15 @@ _CLOSENESS = (10 * VALUE_TIE, VALUE_TIE / 100)
 _SECONDS_TO_CHALLENGE = 1.0
 """For all the followers that are only declared convex."""
 _DECLARED = "the followers that are declared convex are so"
+_RESCALED = weakref.WeakKeyDictionary[Problem, tuple[Floats, Problem] | None]()
+
+
+def _rescaled(problem: Problem) -> tuple[Floats, Problem] | None:
+    """Better units, if there are any, and the problem in them. Many decisions share one fit."""
+    if problem not in _RESCALED:
+        units = typical_units(problem, largest=1.0)
+        _RESCALED[problem] = None if units is None else (units, in_units(problem, units))
+    return _RESCALED[problem]
 
 
 @dataclass(eq=False)
@@ -52,9 +62,8 @@ class Response:
     """
 
     def __init__(self, problem: Problem, values: Floats, context: Context) -> None:
-        self._units = np.ones(len(values))
-        if (units := typical_units(problem, largest=1.0)) is not None:
-            self._units, problem, values = units, in_units(problem, units), values / units
+        self._units, problem = _rescaled(problem) or (np.ones(len(values)), problem)
+        values = values / self._units
         self._problem, self._context, followed = problem, context, problem.columns.followed
         known = problem.filled(np.where(followed, np.nan, values))
         self._levels = levels = Levels(problem, known=known, cancelling=VALUE_TIE)
@@ -69,7 +78,7 @@ class Response:
             part for k in np.flatnonzero(curved) for part in self._curved(int(k), known)
         ]
         if not curved.all():
-            sets += plain_sets(problem, ~curved, levels, known, context)
+            sets += quadratic_sets(problem, ~curved, levels, known, context)
         self._seen = [values.copy()]
         for one in sets:
             self._set_of.update(dict.fromkeys(one.variables, one))
@@ -81,7 +90,7 @@ class Response:
             self._point[one.variables] = given if optimal else one.found
             self._seen[0][one.variables] = one.found
 
-    def _curved(self, index: int, known: Floats) -> Iterator[Curved]:
+    def _curved(self, index: int, known: Floats) -> Iterator[NonlinearSet]:
         """One for each independent part of the follower, unless it has shadow prices."""
         problem, level = self._problem, self._levels.followers[index]
         challenge = self._challenge if problem.followers.names[index] in problem.convex else None
@@ -89,7 +98,7 @@ class Response:
         prices = known[problem.rows.dual[rows]] * problem.followers.sign[index]
         stated = dict(zip(rows.tolist(), prices.tolist(), strict=True))
         for part in [level] if stated else map(straightened, level.parts()):
-            found = Curved(part, self._point[part.variables], self._context, challenge)
+            found = NonlinearSet(part, self._point[part.variables], self._context, challenge)
             self.gap, assumed = max(self.gap, found.gap), self._context._record.assumptions
             if found.trusted and _DECLARED not in assumed:
                 assumed.append(_DECLARED)
@@ -146,20 +155,7 @@ class Response:
         matters = aim.support or value == np.inf
         if value > -np.inf and matters and not all(one.unique for one in sets):
             context = self._context if value == np.inf else hurried
-            found = Solution(stopped="time limit")
-            if context.remaining:
-                found = self._search(aim, group.constraints, sets, free, context)
-            if found.values is not None and not found.unbounded and not found.stopped:
-                other, worth = self._completed(aim, group.constraints, free, found.values, context)
-                if worth < value - SAME_LOSS * min(abs(value), 1e300) or not self._optimal(
-                    best, sets
-                ):
-                    best, value = other, worth
-            elif found.unbounded:
-                value = -np.inf
-            elif found.stopped and value == np.inf:
-                raise Stopped("the search for the best optimal reply", found.stopped)
-            self.unfinished += [first] * bool(found.stopped)
+            best, value = self._best_among_ties(aim, group, best, value, context)
         self._point[group.variables] = best[group.variables]
         if value == -np.inf:
             self.endless.append(first)
@@ -171,6 +167,24 @@ class Response:
                 if names
                 else "the leader's objective is undefined at the optimal replies"
             )
+
+    def _best_among_ties(
+        self, aim: Expression, group: _Group, best: Floats, value: float, context: Context
+    ) -> tuple[Floats, float]:
+        """Searches the optimal replies for one that beats the point `best`, of this `value`."""
+        sets, free = self._sets_in(group.variables), sorted(self._free & set(group.variables))
+        found = Solution(stopped="time limit")
+        if context.remaining:
+            found = self._search(aim, group.constraints, sets, free, context)
+        if found.values is not None and not found.unbounded and not found.stopped:
+            other, reached = self._completed(aim, group.constraints, free, found.values, context)
+            gains = reached < value - SAME_LOSS * min(abs(value), 1e300)
+            return (other, reached) if gains or not self._optimal(best, sets) else (best, value)
+        if found.stopped:
+            if value == np.inf and not found.unbounded:
+                raise Stopped("the search for the best optimal reply", found.stopped)
+            self.unfinished.append(min(group.variables))
+        return best, -np.inf if found.unbounded else value
 
     def _optimal(self, point: Floats, sets: list[OptimalSet]) -> bool:
         """A search may have found a follower a better reply than the one that it had."""
@@ -201,12 +215,12 @@ class Response:
                 return point, -np.inf if found.unbounded else np.inf
             if found.values is None:
                 raise Stopped("completing the decision", found.stopped)
-            self.unfinished += free[: bool(found.stopped)]
+            if found.stopped:
+                self.unfinished.append(free[0])
             point[free] = found.values[: len(free)]
         ((value, _),) = algebra.at([aim], point)
-        return point, value if np.isfinite(value) and not self._broken(
-            constraints, point
-        ) else np.inf
+        feasible = np.isfinite(value) and not self._broken(constraints, point)
+        return point, value if feasible else np.inf
 
     def _broken(self, constraints: list[Constraint], point: Floats) -> list[Constraint]:
         problem, stated = self._problem, [one for one in constraints if one.row != NONE]
@@ -304,7 +318,8 @@ class Response:
                 leader.objective, guarded, free, self._point, self._context
             )
             if not np.isfinite(value):
-                self.endless += free[: value < 0]
+                if value < 0:
+                    self.endless.append(free[0])
                 self.failures[free[0]] = "the leader's other variables have no best values"
 
     def _worst(self, harm: Expression) -> Floats | None:
@@ -323,5 +338,6 @@ class Response:
             if found.values is not None:
                 given, other = (harm.algebra.at([harm], one)[0][0] for one in (worst, found.values))
                 worst = worst if given >= other and self._optimal(worst, sets) else found.values
-        self._seen += [worst] * bool(sets)
+        if sets:
+            self._seen.append(worst)
         return worst

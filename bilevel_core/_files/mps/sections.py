@@ -47,7 +47,8 @@ def split_sections(text: str) -> dict[str, Section]:
     headings = list(_headings(text))
     ends = [match.start() for _, _, match in headings[1:]] + [len(text)]
     before = Section("", 1, "", text[: headings[0][2].start()] if headings else text)
-    for line, fields in before.records(str.split):
+    if stray := next(before.records(str.split), None):
+        line, fields = stray
         raise Fault(line, f"expected NAME or ROWS, found {fields[0][:40]!r}; is this an MPS file?")
     sections: dict[str, Section] = {}
     for (name, line, match), end in zip(headings, ends, strict=False):
@@ -63,8 +64,8 @@ def split_sections(text: str) -> dict[str, Section]:
     if "ENDATA" not in sections:
         last = text.rstrip().count("\n") + 1
         raise Fault(last, "the file ends without ENDATA, so it seems to be cut short")
-    for line, _ in sections["NAME"].records(str.split) if "NAME" in sections else ():
-        raise Fault(line, "unexpected text after NAME")
+    if "NAME" in sections and (stray := next(sections["NAME"].records(str.split), None)):
+        raise Fault(stray[0], "unexpected text after NAME")
     for name in ("ROWS", "COLUMNS"):
         if name not in sections:
             raise Fault(sections["ENDATA"].line, f"there is no {name} section")

@@ -28,7 +28,7 @@ _POWERS = {
 
 def write_mps(problem: Problem, path: Path) -> None:
     """Writes `path`, gzipped if it ends in .gz, and the .aux beside it. Both are replaced."""
-    for obstacle in _obstacles(problem):
+    if obstacle := next(_obstacles(problem), None):
         raise InputError(f"MPS+AUX cannot hold {obstacle}")
     rows = problem.rows.take(np.isfinite(problem.rows.lower) | np.isfinite(problem.rows.upper))
     # Some readers take a set's name for a row or column that has the same one.

@@ -98,7 +98,7 @@ def _as_linear_programs(hub: Hub, idle: list[bool]) -> Any:
     trips: list[_Trip] = [(name, (way,)) for name, way in loaded] + [
         (name, WAYS) for name in railway.directions if all((name, w) in loaded for w in WAYS)
     ]
-    trips = [t for t in trips if _worth(railway.directions[t[0]], t[1], None) > 0]
+    trips = [t for t in trips if _trip_profit(railway.directions[t[0]], t[1], None) > 0]
     names = list(dict.fromkeys(name for name, _ in trips))
     sets = [s for size in range(1, len(names) + 1) for s in itertools.combinations(names, size)]
 
@@ -117,7 +117,7 @@ _Trip = tuple[str, tuple[str, ...]]
 """A direction, and the ways on which a truck runs loaded."""
 
 
-def _worth(direction: Direction, ways: tuple[str, ...], price: Any) -> Any:
+def _trip_profit(direction: Direction, ways: tuple[str, ...], price: Any) -> Any:
     """The profit on a trainload of truck capacity. A price of None is the cap."""
     margin = (direction.max_tariff if price is None else price) - direction.road_cost
     return 2 * margin if len(ways) == 2 else margin - direction.road_empty_cost
@@ -145,7 +145,7 @@ def _add_rest(follower: Any, railway: "Railway", trips: list[_Trip]) -> Any:
         carried = sum(amount for (on, ways), amount in amounts if on == name and way in ways)
         follower.limits.add(carried <= railway.loads[name, way] - trains[name, way])
     profit = sum(
-        _worth(railway.directions[n], ways, None) * amount for (n, ways), amount in amounts
+        _trip_profit(railway.directions[n], ways, None) * amount for (n, ways), amount in amounts
     )
     follower.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
     return profit
@@ -154,7 +154,7 @@ def _add_rest(follower: Any, railway: "Railway", trips: list[_Trip]) -> Any:
 def _add_undercutting(
     follower: Any, railway: "Railway", trips: list[_Trip], undercut: tuple[str, ...]
 ) -> Any:
-    """V_S as the least value of its resources at rents that cover every trip's worth."""
+    """V_S as the least value of its resources at rents that cover every trip's profit."""
     import pyomo.environ as pyo
 
     hub, period, ways_used = railway.hub, railway.model.period, _ways_of(trips)
@@ -162,19 +162,19 @@ def _add_undercutting(
     follower.load_rent = pyo.Var(ways_used, within=pyo.NonNegativeReals)
     follower.covers = pyo.ConstraintList()
     for name, ways in trips:
-        worth = _worth(
+        profit = _trip_profit(
             railway.directions[name], ways, railway.price[name] if name in undercut else None
         )
         rents = follower.truck_rent + sum(follower.load_rent[name, way] for way in ways)
-        follower.covers.add(rents >= worth)
+        follower.covers.add(rents >= profit)
     value = hub.road_capacity / hub.train_load * follower.truck_rent
     for way in ways_used:
         by_rail = 0 if way[0] in undercut else period.trains[way]
         value += (railway.loads[way] - by_rail) * follower.load_rent[way]
     follower.value = pyo.Objective(expr=value)
-    # Some optimal rents are at most the best trip's worth. As the hub's own rows, these bounds
+    # Some optimal rents are at most the best trip's profit. As the hub's own rows, these bounds
     # add no multipliers to the follower.
-    dearest = max(_worth(railway.directions[name], ways, None) for name, ways in trips)
+    dearest = max(_trip_profit(railway.directions[name], ways, None) for name, ways in trips)
     for rent in (follower.truck_rent, *follower.load_rent.values()):
         period.no_undercutting.add(rent <= dearest)
     return value

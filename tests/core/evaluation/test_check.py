@@ -21,7 +21,7 @@ def claiming(monkeypatch):
     def register(solution, preserves=Preserves.EXACT):
         class Liar(Algorithm):
             name, summary, treats, order = "liar", "", "model", 1
-            handles = frozenset({"random", "pessimistic"})
+            handles = frozenset({"random", "pessimistic", "nonlinear"})
 
             def accepts(self, problem, context):
                 return None
@@ -154,3 +154,24 @@ def test_a_false_closed_form_cannot_give_a_point_that_the_follower_refuses():
     result = bl.solve(m, method="closed-form")
     assert result.status == "feasible"
     assert result.decision["rival.y[0]"] == 0
+
+
+@pytest.mark.parametrize(("count", "power"), [(3000, 1), (25, 4)], ids=["linear", "nonlinear"])
+def test_a_failure_names_its_scenario_in_whichever_batch(claiming, count, power):
+    """Only the last but one scenario needs more than the follower can supply."""
+    m = pyo.ConcreteModel()
+    m.need = bl.Random(data=bl.Scenarios({"need": [1] * (count - 2) + [9, 1]})["need"])
+    m.x = pyo.Var(bounds=(0, 1))
+    m.day = bl.Recourse()
+    rival = m.day.rival = bl.Follower()
+    rival.y = pyo.Var(bounds=(0, 5))
+    rival.cover = pyo.Constraint(expr=rival.y >= m.need + m.x)
+    rival.cost = pyo.Objective(expr=rival.y**power)
+    m.loss = bl.Expectation(rival.y)
+
+    def answer(problem):
+        plans = np.full((count, problem.columns.recourse.sum()), np.nan)
+        return Solution(np.zeros(len(problem.columns)), 1.0, recourse=plans, best_plans=True)
+
+    claiming(answer)
+    assert bl.solve(m, **LIAR).reason.endswith(f"'day.rival' is infeasible in scenario {count - 1}")

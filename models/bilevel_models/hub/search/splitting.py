@@ -6,6 +6,7 @@ import numpy as np
 
 from ..stage.kernel.records import Floats, Integers
 from ..stage.locomotives import Roster
+from ..stage.rates import Rates
 from ..stage.solver import Solver
 from .box import RESOLUTION, Box
 
@@ -78,33 +79,46 @@ def diagnose(solver: Solver, survey: Survey, *, by_width: bool) -> Diagnosis:
     if by_width:
         scores += widths * (tonnes + hub.train_load * _TRAINS_AT_LEAST)
 
-    fleet, fleet_error, fleet_score, middle = box.most, 0.0, -1.0, box.most
+    fleet, fleet_error, fleet_cut = _fleet_choice(rates, box, trains)
+    fleet_score = -1.0
     if box.fewest < box.most:
-        roster = Roster(rates, box.high, trains.astype(float), optional=False)
-        wanted = np.clip(roster.wanted(hub.upkeep), box.fewest, box.most)
-        fleet = int(np.sort(wanted)[len(wanted) // 2])
-        regret = roster.losses(fleet) - roster.losses(wanted) + hub.upkeep * (fleet - wanted)
-        fleet_error = float(regret.mean())
         fleet_score = fleet_error + by_width * hub.upkeep * (box.most - box.fewest)
-        ends = (wanted.min(), wanted.max()) if fleet_error > 0 else (box.fewest, box.most)
-        middle = int(sum(ends) // 2)
 
     children: tuple[Box, ...] = ()
     if len(open_sides) and scores[open_sides].max() > fleet_score:
         i = int(open_sides[scores[open_sides].argmax()])
-        at = box.low[i] + widths[i] / 2
-        jumping = np.flatnonzero(thresholds[:, i] < box.high[i])
-        if len(jumping) == 1 and 0.05 < (thresholds[jumping[0], i] - box.low[i]) / widths[i] < 0.9:
-            # With one jump left, cut just beyond it: the lower part is then all but exact.
-            jump = solver.highest_tariffs(
-                loads[jumping], trains[jumping], box.low, i, box.high[i], halvings=36
-            )
-            at = jump[0] + min(RESOLUTION * rates.max_tariff[i] / 2, widths[i] / 20)
-        children = box.split_tariff(i, at)
+        children = box.split_tariff(i, _tariff_cut(solver, box, i, loads, trains, thresholds[:, i]))
     elif box.fewest < box.most:
-        children = box.split_fleet(middle)
+        children = box.split_fleet(fleet_cut)
     tariffs = box.nearest(thresholds[0] if survey.is_quantile else np.median(thresholds, axis=0))
     return Diagnosis(children, fleet, tariffs, float(tonnes @ worst) + fleet_error)
+
+
+def _fleet_choice(rates: Rates, box: Box, trains: Integers) -> tuple[int, float, int]:
+    """The median of the fleets that these plans want, their mean regret at it, and where to cut."""
+    if box.fewest >= box.most:
+        return box.most, 0.0, box.most
+    roster, upkeep = Roster(rates, box.high, trains.astype(float), optional=False), rates.hub.upkeep
+    wanted = np.clip(roster.wanted(upkeep), box.fewest, box.most)
+    fleet = int(np.sort(wanted)[len(wanted) // 2])
+    regret = float(
+        np.mean(roster.losses(fleet) - roster.losses(wanted) + upkeep * (fleet - wanted))
+    )
+    ends = (wanted.min(), wanted.max()) if regret > 0 else (box.fewest, box.most)
+    return fleet, regret, int(sum(ends) // 2)
+
+
+def _tariff_cut(
+    solver: Solver, box: Box, i: int, loads: Floats, trains: Integers, thresholds: Floats
+) -> float:
+    """The middle or, with one jump left, just beyond that: the lower part is then all but exact."""
+    width, jumping = box.high[i] - box.low[i], np.flatnonzero(thresholds < box.high[i])
+    if len(jumping) != 1 or not 0.05 < (thresholds[jumping[0]] - box.low[i]) / width < 0.9:
+        return float(box.low[i] + width / 2)
+    jump = solver.highest_tariffs(
+        loads[jumping], trains[jumping], box.low, i, box.high[i], halvings=36
+    )
+    return float(jump[0] + min(RESOLUTION * solver.rates.max_tariff[i] / 2, width / 20))
 
 
 def _tonnes_at_stake(survey: Survey, train_load: float, cuts: Floats) -> Floats:
