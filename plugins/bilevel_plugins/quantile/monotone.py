@@ -77,15 +77,17 @@ def _in_scenario(problem: Problem, data: Floats) -> Problem:
 
 def _has_closed_replies(problem: Problem) -> bool:
     """Whether the leader may count on any limit of optimal replies. Φ then cannot drop."""
-    if problem.semantics == "optimistic" and problem.replies is not None:
-        problem = problem.replies
     if not len(problem.followers):
+        return True
+    if problem.semantics == "pessimistic":
+        return False
+    if problem.replies is not None and problem.replies.declared.all():
         return True
     rows = problem.rows
     own = rows.terms.where(rows.terms.touching(problem.columns.followed))
     own = own.where(rows.owner[own.row] != NONE)
     fixed_matrix = (own.second == NONE).all() and (own.factor == NONE).all()
-    return problem.semantics == "optimistic" and fixed_matrix and why_no_kkt(problem) is None
+    return bool(fixed_matrix) and why_no_kkt(problem) is None
 
 
 def _step_beyond(problem: Problem) -> Floats | None:
