@@ -86,9 +86,11 @@ def run(notebook, path):
         timeout=SECONDS_PER_CELL,
         record_timing=False,
         coalesce_streams=True,
-        extra_arguments=["--InlineBackend.figure_formats=svg", "--log-level=ERROR"],
+        extra_arguments=["--InlineBackend.figure_formats=svg"],
     )
     with tempfile.TemporaryDirectory() as folder:
+        if os.name == "posix":  # sockets in a private folder, and no port
+            kernel.transport, kernel.ip = "ipc", str(Path(folder, ".kernel"))
         environment = os.environ | {
             "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"],
             "COLUMNS": "88",
