@@ -23,6 +23,13 @@ from bilevel_plugins.shared.complementarity.form import Form, form_of, why_no_fo
 from bilevel_plugins.shared.complementarity.tree import Tree
 from bilevel_plugins.shared.kkt.system import Kkt, kkt_system
 from bilevel_plugins.shared.parts import Parts, coarsened, common_labels, loose_parts
+from bilevel_plugins.shared.search.stopping import (
+    Ending,
+    Stopped,
+    check_time,
+    uninterrupted,
+    unstopped,
+)
 
 
 class PartBounds(Algorithm):
@@ -70,36 +77,29 @@ class _Rounds:
 
     def run(self, context: Context) -> Solution:
         """Goes on from where an earlier call stopped."""
-        nodes, stopped = 0, None
-        while stopped is None:
-            if self._waiting:
+        nodes = 0
+        with Ending() as ending:
+            while True:
+                if not self._waiting:
+                    self._next_round(context)
                 found = self._cut_by(self._waiting[-1], context)
                 nodes += found.nodes
-                if found.stopped == "interrupted":
-                    stopped = found.stopped
-                elif not context.remaining:
-                    stopped = "time limit"
-                else:
-                    self._waiting.pop()
-                    self._settled &= not found.stopped
-            else:
-                stopped = self._next_round(context)
-        return Solution(bound=self._bound * self._form.unit, stopped=stopped, nodes=nodes)
+                uninterrupted(found)
+                check_time(context)
+                self._waiting.pop()
+                self._settled &= not found.stopped
+        return Solution(bound=self._bound * self._form.unit, stopped=ending.reason, nodes=nodes)
 
-    def _next_round(self, context: Context) -> str | None:
-        """Why there is none, if so."""
-        relaxed = self._session.solve(context.remaining)
+    def _next_round(self, context: Context) -> None:
+        relaxed = unstopped(self._session.solve(context.remaining))
         if relaxed.duals is None:
-            return relaxed.stopped or "the parts give no bound"
-        self._bound, self._parts = (
-            max(self._bound, relaxed.bound),
-            coarsened(self._kkt.original, self._parts),
-        )
+            raise Stopped("the parts give no bound")
+        self._bound = max(self._bound, relaxed.bound)
+        self._parts = coarsened(self._kkt.original, self._parts)
         if self._parts.count < 2 or not self._settled:
-            return "larger parts are as hard as the whole"
+            raise Stopped("larger parts are as hard as the whole")
         self._of_column, self._of_row = _labels(self._kkt, self._form, self._parts)
         self._duals, self._waiting = relaxed.duals[: len(self._of_row)], [*range(self._parts.count)]
-        return None
 
     def _cut_by(self, part: int, context: Context) -> Solution:
         program, rows, own = self._form.program, self._of_row == part, self._of_column == part

@@ -27,6 +27,7 @@ from bilevel_plugins.shared.scenarios.discrete import (
     why_not_appraised,
 )
 from bilevel_plugins.shared.scenarios.projection import Projection
+from bilevel_plugins.shared.search.stopping import Ending, check_time
 
 _PROBED_AT_ONCE = 10
 _FIRST_STEP = 0.3
@@ -55,10 +56,12 @@ _ONE_BY_ONE = _Effort(starts=4, steps=5, batch=24, polishes=16)
 
 
 class QuasiGradient(Algorithm):
-    """x ← projection of  x - ρ_t g_t / |g_t|,  where g_t is a slope fitted to the criterion at
+    """With g_t a slope fitted to the criterion at  x ± β_t e_i,  all on one batch of scenarios,
 
-    x ± β_t e_i, all on one batch of scenarios. ρ_t and β_t shrink and the batches grow. A
-    coordinate search on all the scenarios finishes from the best point that was visited.
+        x ← the projection of  x - ρ_t g_t / |g_t|.
+
+    ρ_t and β_t shrink and the batches grow. A coordinate search on all the scenarios finishes from
+    the best point that was visited.
     """
 
     name = "quasi-gradient"
@@ -73,19 +76,14 @@ class QuasiGradient(Algorithm):
         return why_not_appraised(problem)
 
     def solve(self, problem: Problem, context: Context) -> Solution:
-        search = _Search(problem, context.aside(_SHARE_OF_TIME * context.remaining))
-        try:
+        search = _Search(problem, context)
+        with Ending() as ending:
             search.run()
-            stopped = None
-        except TimeoutError:
-            stopped = "time limit"
-        except KeyboardInterrupt:
-            stopped = "interrupted"
         if search.best is None:
-            return Solution(stopped=stopped)
-        # The point is worth nothing to the check without its plans.
+            return Solution(stopped=ending.reason)
+        # The check cannot use the point without its plans.
         unhurried = replace(context, deadline=np.inf).aside()
-        return replace(_planned(problem, search, unhurried), bound=-np.inf, stopped=stopped)
+        return replace(_planned(problem, search, unhurried), bound=-np.inf, stopped=ending.reason)
 
 
 def _planned(problem: Problem, search: "_Search", context: Context) -> Solution:
@@ -118,9 +116,15 @@ def _affordable(problem: Problem, points: list[Floats], context: Context) -> _Ef
 
 
 class _Search:
-    """`best` is the best point so far, with its `merit` on all the scenarios or their stand-ins."""
+    """`best` is the best point so far. Its `merit` is how far it is from feasible and then its
+    objective, on all the scenarios or their stand-ins.
+    """
 
     def __init__(self, problem: Problem, context: Context) -> None:
+        self._progress, context = (
+            context.progress,
+            context.aside(_SHARE_OF_TIME * context.remaining),
+        )
         self._problem, self._context, self._all = problem, context, scenarios_of(problem)
         self._space = space = Projection(problem, replace(context, deadline=np.inf))
         self._generator = context.generator("quasi-gradient")
@@ -152,8 +156,8 @@ class _Search:
             self._descend(self.best[self._space.free])
             self._polish(_FIRST_STEP / 3, effort.polishes)
         if self._all is not whole:
-            self._all, self._seen = whole, set()
             self.merit = self._merit_on(self.best, whole)
+            self._all, self._seen = whole, set()
             self._polish(_FIRST_STEP / 12, min(effort.polishes, _LAST_SOLVES // len(whole)))
 
     def _at(self, shares: list[Floats]) -> list[Floats]:
@@ -179,8 +183,10 @@ class _Search:
 
     def _merit_on(self, values: Floats, batch: Discrete) -> tuple[float, float]:
         merit = appraised(self._problem, values, batch, self._context)
-        if not self._context.remaining:
-            raise TimeoutError
+        check_time(self._context)
+        shortfall, objective = self.merit
+        is_known = not shortfall and self._all is self._problem.scenarios
+        self._progress(objective if is_known else np.inf, -np.inf, 0)
         return merit
 
     def _offer(self, values: Floats | None) -> bool:
@@ -232,9 +238,8 @@ class _Search:
         while step > _FINEST_STEP:
             improved = False
             for column in range(len(self._width)):
-                if self.best is None or len(self._seen) >= last + _TO_FEASIBLE * bool(
-                    self.merit[0]
-                ):
+                further = _TO_FEASIBLE if self.merit[0] else 0
+                if self.best is None or len(self._seen) >= last + further:
                     return
                 near = self._neighbours(self.best[self._space.free], column, step)
                 improved |= any(self._offer(values) for values in near)

@@ -4,7 +4,12 @@ from bilevel_core.plugin import Context, Place, Preserves, Problem, Reduction, R
 
 
 class Sample(Reformulation):
-    """The law of the random data becomes the run's seeded sample, each draw with weight 1/N."""
+    """The sample average approximation. With the run's seeded draws ξ_k, the law P becomes
+
+        P_N = Σ_k δ(ξ_k) / N.
+
+    What is then proven holds for P_N, and the validation says how the decision does under P.
+    """
 
     name = "sample"
     summary = "draws scenarios from a distribution"

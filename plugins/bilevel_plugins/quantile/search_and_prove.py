@@ -24,7 +24,12 @@ _UNPROVEN = "a minute did not prove the decision; set a time limit to try for lo
 
 
 class SearchAndProve(Algorithm):
-    """The better decision of quasi-gradient and of scenario-milp, with the latter's bound."""
+    """Quasi-gradient finds a decision x, and scenario-milp a bound b and perhaps a better x:
+
+        b <= optimum <= objective(x).
+
+    Where the decisions are few, decision-search takes the place of scenario-milp.
+    """
 
     name = "search-and-prove"
     summary = "quasi-gradient for a decision, then scenario-milp for a bound, on nonlinear models"
@@ -74,5 +79,5 @@ class SearchAndProve(Algorithm):
 
 def _has_few_decisions(problem: Problem) -> bool:
     """Each is then evaluated, so no chance constraint may tie the scenarios together."""
-    listed = not problem.chances and why_no_decisions(problem) is None
-    return listed and decisions_of(problem).count <= _FEW_DECISIONS
+    separable = not problem.chances and why_no_decisions(problem) is None
+    return separable and decisions_of(problem).count <= _FEW_DECISIONS

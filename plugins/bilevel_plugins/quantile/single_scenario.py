@@ -19,7 +19,10 @@ from bilevel_plugins.shared.scenarios.discrete import scenarios_of, why_not_disc
 
 
 class SingleScenario(Reformulation):
-    """With one scenario every criterion is its loss, and every chance constraint must hold."""
+    """With the one scenario ξ, every risk measure ρ and every chance constraint become
+
+    ρ[L(x, ·)] = L(x, ξ),    P(g(x, ·) <= 0) >= α  ⇔  g(x, ξ) <= 0.
+    """
 
     name = "single-scenario"
     summary = "puts in the values of random data that has only one scenario"

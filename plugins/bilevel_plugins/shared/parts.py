@@ -11,6 +11,7 @@ from scipy import sparse
 from bilevel_core import NotApplicable, SolverError
 from bilevel_core.plugin import NONE, Bools, Context, Floats, Ints, Problem, Rows, Terms
 from bilevel_plugins.shared.graphs import components
+from bilevel_plugins.shared.search.stopping import uninterrupted
 
 _MOST_LINKS = 0.5
 """The share of the rows that may link loose parts. A follower's equations may be a third of it."""
@@ -188,9 +189,7 @@ def start_from_parts(problem: Problem, context: Context) -> Floats | None:
         share = context.remaining * min(1.0, 3 / (parts.count - part))
         hurried = replace(context.aside(share), options=options)
         with contextlib.suppress(NotApplicable, SolverError):
-            found = hurried.solve_problem(parts.problem(problem, part))
-            if found.stopped == "interrupted":
-                raise KeyboardInterrupt
+            found = uninterrupted(hurried.solve_problem(parts.problem(problem, part)))
             if found.values is not None:
                 values[parts.of_column == part] = found.values
     return values

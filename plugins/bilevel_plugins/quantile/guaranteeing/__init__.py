@@ -23,6 +23,7 @@ from bilevel_plugins.quantile.guaranteeing.robust import Ellipsoid, RobustCounte
 from bilevel_plugins.shared.scenarios.benders import why_not_polyhedral
 from bilevel_plugins.shared.scenarios.discrete import evaluates_quickly
 from bilevel_plugins.shared.scenarios.probability import reaches
+from bilevel_plugins.shared.search.stopping import Ending, unstopped
 
 _RISK = 0.001
 _ATTEMPTS = 2
@@ -68,7 +69,6 @@ class Guaranteeing(Algorithm):
         return why_not_polyhedral(problem)
 
     def solve(self, problem: Problem, context: Context) -> Solution:
-        alpha = problem.criterion.alpha
         sample = _sample(problem, _SAMPLES[evaluates_quickly(problem)][0], "radius", context)
         shape, inner, outer = _geometry(problem, sample)
         halfway = time.monotonic() + context.remaining / 2
@@ -83,35 +83,36 @@ class Guaranteeing(Algorithm):
         if inner is not None and _is_normal_loss(problem) and first.objective < np.inf:
             return first
 
-        candidates = [_judged(problem, inner or 0.0, first.values, sample, [], context)]
-        low, high, stopped = inner or 0.0, outer, first.stopped
-        try:
+        low, high = inner or 0.0, outer
+        candidates = [_judged(problem, low, first.values, sample, [], context)]
+        with Ending() as ending:
             for _ in range(_HALVINGS):
+                context.progress(min(one.estimate for one in candidates), bound, 0)
                 radius = (low + high) / 2
-                found = robust.solve(radius, _SEARCH_TOLERANCE)
-                if stopped := found.stopped:
-                    break
+                found = unstopped(robust.solve(radius, _SEARCH_TOLERANCE))
                 safe = found.values is None
                 if found.values is not None:
-                    candidates.append(
-                        _judged(problem, radius, found.values, sample, candidates, context)
-                    )
-                    safe = candidates[-1].estimate <= found.objective
+                    judged = _judged(problem, radius, found.values, sample, candidates, context)
+                    candidates.append(judged)
+                    safe = judged.estimate <= found.objective
                 low, high = (low, radius) if safe else (radius, high)
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-        best = min(candidates, key=lambda candidate: (candidate.estimate, -candidate.radius))
-        safest = max(candidates, key=lambda candidate: candidate.radius)
-        for candidate in dict.fromkeys([best, safest]):
-            values = np.where(problem.columns.recourse, np.nan, candidate.point)
-            objective = _guarantee(problem, values, context)
-            if objective < np.inf:
-                context.note(
-                    f"the decision is the best against a ball of radius {candidate.radius:.3g}"
-                )
-                return Solution(values, objective, bound, stopped=stopped)
-        context.note(f"no ball gave a decision whose loss is finite with probability {alpha:g}")
-        return Solution(bound=bound, stopped=stopped)
+        return replace(_confirmed(problem, candidates, context), bound=bound, stopped=ending.reason)
+
+
+def _confirmed(problem: Problem, candidates: list[_Candidate], context: Context) -> Solution:
+    """The best candidate with its guarantee or, if a fresh sample gives it none, the safest."""
+    best = min(candidates, key=lambda candidate: (candidate.estimate, -candidate.radius))
+    safest = max(candidates, key=lambda candidate: candidate.radius)
+    for candidate in dict.fromkeys([best, safest]):
+        values = np.where(problem.columns.recourse, np.nan, candidate.point)
+        if (objective := _guarantee(problem, values, context)) < np.inf:
+            context.note(
+                f"the decision is the best against a ball of radius {candidate.radius:.3g}"
+            )
+            return Solution(values, objective)
+    alpha = problem.criterion.alpha
+    context.note(f"no ball gave a decision whose loss is finite with probability {alpha:g}")
+    return Solution()
 
 
 def _sample(problem: Problem, count: int, purpose: str, context: Context) -> Discrete:
@@ -139,14 +140,11 @@ def _geometry(problem: Problem, sample: Discrete) -> tuple[Ellipsoid, float | No
     factors, weights = problem.factors(sample.values), sample.probabilities
     mean = weights @ factors
     deviation = np.sqrt(weights @ (factors - mean) ** 2)
-    standard = (factors - mean) / np.where(
-        deviation > tolerances.SHORT_ROUND_OFF * np.abs(mean), deviation, np.inf
-    )
+    varies = deviation > tolerances.SHORT_ROUND_OFF * np.abs(mean)
+    standard = (factors - mean) / np.where(varies, deviation, np.inf)
     spectrum, axes = np.linalg.eigh(standard.T * weights @ standard)
-    spread, axes = (
-        np.sqrt(spectrum[spectrum > tolerances.RESIDUAL]),
-        axes[:, spectrum > tolerances.RESIDUAL],
-    )
+    spanned = spectrum > tolerances.RESIDUAL
+    spread, axes = np.sqrt(spectrum[spanned]), axes[:, spanned]
     radii = np.linalg.norm(standard @ axes / spread, axis=1)
     shape = Ellipsoid(mean, deviation[:, None] * axes * spread)
     return shape, None, 1.1 * quantile(radii, weights, alpha)

@@ -68,14 +68,9 @@ class Structure:
 def structure_of(problem: Problem) -> Structure:
     """Rows of chance constraints are left out. First-stage followers count as having replied."""
     columns = problem.columns
-    rows = problem.rows.take(problem.rows.recourse & (problem.rows.chance == NONE))
     later, followed = columns.recourse, columns.recourse & columns.followed
-    theirs = (rows.owner != NONE) & (rows.terms.holds(followed) | (rows.dual != NONE))
-    rows, leaders = rows.take(theirs), rows.take(~theirs)
-    prices = rows.dual[rows.dual != NONE]
-    replied = followed | np.isin(np.arange(len(columns)), prices)
-    limits = Rows.of("price", Terms.each(prices), columns.lower[prices], columns.upper[prices])
-    sides = (leaders + limits).excesses()[0]
+    rows, sides = _followers_rows_and_leaders_sides(problem)
+    replied = followed | np.isin(np.arange(len(columns)), rows.dual)
     cost = problem.followers.objective
     cost = cost.where(cost.touching(followed))
     waits = problem.objective.touching(later)
@@ -119,6 +114,17 @@ def structure_of(problem: Problem) -> Structure:
             )
         )
     return Structure(blocks, problem.objective.where(~waits))
+
+
+def _followers_rows_and_leaders_sides(problem: Problem) -> tuple[Rows, Terms]:
+    """Of the second stage. The bounds of a shadow price are among the leader's sides."""
+    columns = problem.columns
+    rows = problem.rows.take(problem.rows.recourse & (problem.rows.chance == NONE))
+    holds_reply = rows.terms.holds(columns.recourse & columns.followed)
+    theirs = (rows.owner != NONE) & (holds_reply | (rows.dual != NONE))
+    prices = rows.dual[theirs & (rows.dual != NONE)]
+    limits = Rows.of("price", Terms.each(prices), columns.lower[prices], columns.upper[prices])
+    return rows.take(theirs), (rows.take(~theirs) + limits).excesses()[0]
 
 
 def _one_each(terms: Terms) -> Terms:

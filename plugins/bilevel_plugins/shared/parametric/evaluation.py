@@ -27,14 +27,10 @@ def derived_recourse(
 
     Chance constraints are left out.
     """
-    recourse, rows = problem.columns.recourse, problem.rows
+    columns, recourse, rows = problem.columns, problem.columns.recourse, problem.rows
     plans, losses = np.full((len(data), len(values)), np.nan), np.full(len(data), np.nan)
     point = values[~recourse]
-    endless = (
-        recourse
-        & ~problem.columns.followed
-        & np.isinf(problem.columns.upper - problem.columns.lower)
-    )
+    endless = recourse & ~columns.followed & np.isinf(columns.upper - columns.lower)
     if len(problem.pairs) or (rows.switch[rows.recourse] != NONE).any() or np.isnan(point).any():
         return plans[:, recourse], losses
     for start in range(0, len(data), _BATCH):
@@ -45,14 +41,13 @@ def derived_recourse(
         found = Tabulator(problem, frame).table(frame).bound.planes(frame.span)
         own = plans[batch]
         own[:, ~recourse] = point
-        for columns, plan in found.plans:
-            own[:, columns] = np.where(np.isnan(plan), own[:, columns], plan)
+        for where, plan in found.plans:
+            own[:, where] = np.where(np.isnan(plan), own[:, where], plan)
         # A mixture of replies and prices can promise a product that no plan has.
         reached = problem.objective.at(own, frame.factors[:, :-1])[:, 0]
         room = _SAME_LOSS * problem.objective.magnitude(own, frame.factors[:, :-1])[:, 0]
-        kept = (np.abs(reached - found.middle) <= room + tolerances.SHORT_ROUND_OFF) & ~np.isnan(
-            own
-        ).any(axis=1)
+        kept = np.abs(reached - found.middle) <= room + tolerances.SHORT_ROUND_OFF
+        kept &= ~np.isnan(own).any(axis=1)
         # A plan this far out stands at a cap that was put on a column without bounds.
         kept &= ~((np.abs(own) >= _FAR_OUT) & endless).any(axis=1)
         losses[batch] = np.where(kept, reached, np.where(found.middle == np.inf, np.inf, np.nan))

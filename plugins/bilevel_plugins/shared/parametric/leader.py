@@ -119,12 +119,8 @@ class _Solver:
 
     def _relaxed(self, items: Ints, limits: Floats) -> _Relaxed:
         """`limits` are affine, and are taken at the centre."""
-        programs, span, cost, sizes = (
-            self._programs,
-            self._span,
-            self._cost[items],
-            self._sizes[items],
-        )
+        programs, span = self._programs, self._span
+        cost, sizes = self._cost[items], self._sizes[items]
         solved = programs.solve(items, span.middle(limits), cost, sizes)
         inverse = programs.inverse(items, solved.active)
         affine_cost = as_constants(cost, limits.shape[2])
@@ -163,9 +159,8 @@ class _Solver:
             doubt[again] += self._unit * (np.abs(self._limits[again, :, :-1]).max(axis=1) + 1e-30)
         values[:, self._integer] = np.round(values[:, self._integer])
         slopes += self._base @ self._cost_slopes
-        doubt += (np.abs(np.nan_to_num(values) - self._base)[:, None] @ np.abs(self._cost_slopes))[
-            :, 0
-        ]
+        moved = np.abs(np.nan_to_num(values) - self._base)
+        doubt += (moved[:, None] @ np.abs(self._cost_slopes))[:, 0]
         middle = self._unit * middle + self._constant
         return Optima(middle, slopes.T, values, (doubt * span.radius).T)
 

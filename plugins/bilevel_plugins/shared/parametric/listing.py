@@ -125,15 +125,10 @@ def _of_regions(
         # The best or the worst of such a loss need not lie at a vertex.
         unknown |= tied
     replies = convex.replies(bases.item, bases.point, bases.multipliers)
-    conditions, compared = bases.conditions, bool(points.size)
+    conditions, compared = bases.conditions, by_vertex or bool(points.size)
     if by_vertex:
         first = _first_of_each(scenario, replies[..., -1])
-        scenario, replies, conditions, compared = (
-            scenario[first],
-            replies[first],
-            conditions[first, :0],
-            True,
-        )
+        scenario, replies, conditions = scenario[first], replies[first], conditions[first, :0]
     costs = part.cost.scaled(1 / units) if compared else None
     options, exact = _options(part, frame, scenario, replies, conditions, costs, tie)
     return Listing(options, unknown, tied, exact)
@@ -197,9 +192,8 @@ def _matter(part: Part, frame: Frame, convex: Convex, rays: Rays) -> Bools:
     # The ray exists only where its condition is zero, so any multiple of that may be taken off.
     zero = rays.start.conditions[np.arange(len(item)), rays.side][:, None]
     weighted = zero[..., :-1] * span.radius**2
-    multiple = (rates[..., :-1] * weighted).sum(-1) / (zero[..., :-1] * weighted).sum(-1).clip(
-        1e-300
-    )
+    length = (zero[..., :-1] * weighted).sum(-1).clip(1e-300)
+    multiple = (rates[..., :-1] * weighted).sum(-1) / length
     tilted = rates - multiple[..., None] * zero
     least = np.maximum(*(span.middle(some) - span.reach(some) for some in (rates, tilted)))
     matters = least < -noise

@@ -106,11 +106,6 @@ class Options:
         return np.asarray(np.cumsum(_changes(self.cell)) - 1)
 
     @cached_property
-    def _pairs(self) -> bool:
-        """Whether every cell has two options, as most have on a small box."""
-        return len(self) == 2 * len(self.starts) and bool((np.diff(self.starts) == 2).all())
-
-    @cached_property
     def _steepness(self) -> Floats:
         return np.asarray(np.abs(self.conditions.linear[:-1]))
 
@@ -150,8 +145,6 @@ class Options:
 
     def least(self, values: Floats) -> Floats:
         """By cell."""
-        if self._pairs:
-            return np.minimum(values[::2], values[1::2])
         return np.minimum.reduceat(values, self.starts) if len(self) else values
 
     def best(self, values: Floats) -> Ints:

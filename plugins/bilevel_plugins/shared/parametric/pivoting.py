@@ -239,15 +239,11 @@ class Programs:
             room = self.tolerances(inverse, its, state, sizes[pending], np.abs(cost[pending]))
             wrong, urges = values < -room, values
             optimal = ~np.asarray(wrong.any(axis=1))
-            if (
-                preference is not None
-                and (tied := state & (values <= room) & optimal[:, None]).any()
-            ):
+            tied = state & (values <= room) & optimal[:, None]
+            if preference is not None and tied.any():
                 liking = -(inverse.by_limit.T @ preference[pending])
-                wrong, urges = (
-                    wrong | (tied & (liking < -INDIFFERENT)),
-                    np.where(tied, liking, values),
-                )
+                wrong |= tied & (liking < -INDIFFERENT)
+                urges = np.where(tied, liking, values)
             going = np.asarray(wrong.any(axis=1))
             solved.status[pending[~going]] = OPTIMAL
             if not going.any():

@@ -68,9 +68,7 @@ class Points:
         self._curved = np.zeros((1, 1))
         if hessian is not None:
             self._curved = ((points @ hessian) * points).sum(axis=2) / 2
-        self._random = (np.ptp(self._matrix, axis=0).any(axis=1)) | np.ptp(self._rest, axis=0).any(
-            1
-        )
+        self._random = np.ptp(self._matrix, axis=0).any(1) | np.ptp(self._rest, axis=0).any(1)
         self._largest = np.abs(points).max(axis=0, initial=0)
 
     def _batches(self) -> list[Ints]:

@@ -206,12 +206,10 @@ class _Walk:
         bases = Bases(item, active, point, values * active[:, :, None], conditions)
         kept = np.flatnonzero((nudged >= -PIVOT).all(axis=1))
         kept, centre, radius = _confined(conditions, kept, span)
-        bases, inverse, item, active = (
-            bases.take(kept),
-            inverse.take(kept),
-            item[kept],
-            active[kept],
-        )
+        bases, inverse = bases.take(kept), inverse.take(kept)
+        item, active = bases.item, bases.active
+
+        # The sides that can fail on the box lead to neighbours.
         low = _ranges(bases.conditions, centre, radius)[0]
         basis, side = np.nonzero((low <= 1) & ~flat[kept])
         if not len(basis):
@@ -219,6 +217,8 @@ class _Walk:
         if len(basis) > _EDGES_PER_BASIS * most:
             raise Unsupported
         disliked = liked[kept] & (span.middle(bases.conditions) - span.reach(bases.conditions) < -1)
+
+        # The ratio test, by intervals: each side that may block first is a partner.
         low, high = _ranges(values[kept], centre, radius)
         room, nudged, flat = room[kept], nudged[kept], flat[kept] & ~active
         edges = programs.edges(inverse.take(basis), item[basis], active[basis], side)
@@ -236,6 +236,7 @@ class _Walk:
         if endless.any():
             start = bases.take(basis[endless])
             self._note_rays(start, side[endless], edges.step[endless], edges.falls[endless])
+
         edge, partner = np.nonzero(partners)
         moved = np.append(edge, np.flatnonzero(edges.alone))
         neighbours = active[basis[moved]]

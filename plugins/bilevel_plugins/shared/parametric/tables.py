@@ -129,31 +129,45 @@ class _Making:
         loss, rest, exact = frame.direct(block.outputs.where(~inner))
         self.complete &= exact and all(listing.exact for listing in listings)
         matrix = frame.rows(sides_of(block.outputs.where(inner)), recourse)[0]
-        sizes = span.size(rest)
         kept = matrix.any(axis=(0, 2)) | _may_fail(rest, listings, frame)
         if loss.linear.any() or loss.square is not None:
             self.terms.append(Known(loss))
         options = [listing.options.with_sides(kept) for listing in listings]
         if not kept.any() and not len(recourse):
-            for part, its, listing in zip(block.parts, options, listings, strict=True):
-                if frame.with_plans or listing.unknown.any():
-                    columns = part.reply if frame.with_plans else part.reply[:0]
-                    alone = replace(block, parts=[part], outputs=block.outputs.scaled(0.0))
-                    replied = _replied([its], frame, columns)
-                    self._add(alone, replied, listing.unknown)
-                else:
-                    self._free.append(its)
+            self._add_uncoupled(block, options, listings)
             return
+        cost, hessian = frame.objective(loss_of(block.outputs.where(inner)), recourse)
+        programs = LeaderPrograms(
+            *(matrix[:, kept], rest[:, kept], span.size(rest[:, kept]), cost, hessian),
+            *(frame.lower[recourse], frame.upper[recourse], frame.columns.integer[recourse]),
+        )
+        own_loss = block.outputs.where(inner | (block.outputs.row > 0))
+        self._add_coupled(replace(block, outputs=own_loss), recourse, programs, options, listings)
+
+    def _add_uncoupled(self, block: Block, options: list[Options], listings: list[Listing]) -> None:
+        frame = self._frame
+        for part, its, listing in zip(block.parts, options, listings, strict=True):
+            if frame.with_plans or listing.unknown.any():
+                columns = part.reply if frame.with_plans else part.reply[:0]
+                alone = replace(block, parts=[part], outputs=block.outputs.scaled(0.0))
+                self._add(alone, _replied([its], frame, columns), listing.unknown)
+            else:
+                self._free.append(its)
+
+    def _add_coupled(
+        self,
+        block: Block,
+        recourse: Ints,
+        programs: LeaderPrograms,
+        options: list[Options],
+        listings: list[Listing],
+    ) -> None:
+        frame, span = self._frame, self._frame.span
         unknown = np.zeros(len(frame), bool)
         for listing in listings:
             # Whole weights would miss the mixtures of a mixed-integer follower's tied vertices.
             missed = listing.options.costs is not None and not frame.pessimistic
             unknown |= listing.unknown | (listing.tied & missed)
-        cost, hessian = frame.objective(loss_of(block.outputs.where(inner)), recourse)
-        programs = LeaderPrograms(
-            *(matrix[:, kept], rest[:, kept], sizes[:, kept], cost, hessian),
-            *(frame.lower[recourse], frame.upper[recourse], frame.columns.integer[recourse]),
-        )
         # Plans are read part by part. For bounds it is quicker to treat alike parts as one.
         groups = [[its] for its in options] if frame.with_plans else _alike(options)
         pools = [pooled(group, len(frame)) for group in groups]
@@ -163,9 +177,7 @@ class _Making:
             *(programs, settled, recourse, [its for its, _ in pools], replies),
             *(frame.pessimistic, frame.tolerance, span.radius),
         )
-        term = term if frame.with_plans else term.narrowed(span)
-        own_loss = block.outputs.where(inner | (block.outputs.row > 0))
-        self._add(replace(block, outputs=own_loss), term, unknown)
+        self._add(block, term if frame.with_plans else term.narrowed(span), unknown)
 
     def _add_seeing(self, block: Block, seen: Ints) -> None:
         frame, implied = self._frame, with_implied_bounds(block, self._frame)

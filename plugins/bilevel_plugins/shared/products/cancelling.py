@@ -27,43 +27,56 @@ def cancelled(targets: Terms, zeros: Terms, harmless: Harmless | None = None) ->
     """
     both = Terms.stack([targets, zeros]).merged()
     lines = both.where(_unwanted(both, harmless))
-    wanted = lines.row < targets.count
-    if not wanted.any() or wanted.all():
+    in_target = lines.row < targets.count
+    if not in_target.any() or in_target.all():
         return targets
-    _, product = np.unique(lines.first * (lines.first.max() + 1) + lines.second, True, True)[1:]
-    count = int(product.max()) + 1
-    zero, of_zero = lines.row[~wanted] - targets.count, product[~wanted]
-    holds = sparse.csr_array((lines.value[~wanted], (zero, of_zero)), (zeros.count, count))
-    groups, group = components(count + zeros.count, of_zero, count + zero)
+    product = np.unique(lines.first * (lines.first.max() + 1) + lines.second, return_inverse=True)[
+        1
+    ]
+    count, zero = int(product.max()) + 1, lines.row[~in_target] - targets.count
+    holds = sparse.csr_array(
+        (lines.value[~in_target], (zero, product[~in_target])), (zeros.count, count)
+    )
+    groups, group = components(count + zeros.count, product[~in_target], count + zero)
     members = sparse.csr_array(
         (np.ones(zeros.count), (group[count:], np.arange(zeros.count))), (groups, zeros.count)
     )
 
-    # A task is one target in one group. It has a weight per zero and an equation per product.
-    tasks, task = np.unique(
-        lines.row[wanted] * groups + group[product[wanted]], return_inverse=True
-    )
-    if (members @ np.diff(holds.indptr))[tasks % groups].sum() > _MOST_TERMS:
+    # A task is one target in one group.
+    lines, product = lines.where(in_target), product[in_target]
+    tasks, task = np.unique(lines.row * groups + group[product], return_inverse=True)
+    its_target, its_group = np.divmod(tasks, groups)
+    if (members @ np.diff(holds.indptr))[its_group].sum() > _MOST_TERMS:
         return targets
-    unknown = members[tasks % groups].tocoo()
-    of_task, its_zero = unknown.row.astype(np.int64), unknown.col.astype(np.int64)
-    entries = holds[its_zero].tocoo()
-    keys = [task * count + product[wanted], of_task[entries.row] * count + entries.col]
-    equations, equation = np.unique(np.concatenate(keys), return_inverse=True)
-    matrix = sparse.csr_array(
-        (entries.data, (equation[len(task) :], entries.row)), (len(equations), len(its_zero))
-    )
-    goal = np.bincount(equation[: len(task)], lines.value[wanted], len(equations)).astype(float)
-    weight = _weights(matrix, goal, of_task)
-    left = np.abs(matrix @ weight - goal) > _ROUND_OFF * (abs(matrix) @ np.abs(weight) + abs(goal))
-    failed = np.bincount(equations[left] // count, minlength=len(tasks)) > 0
+    goals = sparse.coo_array((lines.value, (task, product)), (len(tasks), count))
+    weights, failed = _combinations(goals, holds, members[its_group].tocoo())
 
-    used = ~failed[of_task] & (weight != 0)
-    change = zeros.take(its_zero[used]).scaled(weight[used])
-    total = targets - change.summed_into(tasks[of_task[used]] // groups, targets.count)
+    change = zeros.take(weights.col.astype(np.int64)).scaled(weights.data)
+    total = targets - change.summed_into(its_target[weights.row], targets.count)
     kept = _without_round_off(total.where(~_unwanted(total, harmless)))
-    stay = lines.where(np.flatnonzero(wanted)[failed[task]])
-    return kept + stay.changed(count=targets.count)
+    return kept + lines.where(failed[task]).changed(count=targets.count)
+
+
+def _combinations(
+    goals: sparse.coo_array, holds: sparse.csr_array, allowed: sparse.coo_array
+) -> tuple[sparse.coo_array, Bools]:
+    """Weights W with  W @ holds = goals  and the pattern `allowed`, and the rows that have none."""
+    tasks, count = goals.shape
+    of_weight, entries = allowed.row.astype(np.int64), holds[allowed.col].tocoo()
+    # There is an equation for each task and each product that it meets.
+    task = np.append(goals.row, of_weight[entries.row])
+    keys = task * count + np.append(goals.col, entries.col)
+    equations, equation = np.unique(keys, return_inverse=True)
+    matrix = sparse.csr_array(
+        (entries.data, (equation[goals.nnz :], entries.row)), (len(equations), allowed.nnz)
+    )
+    goal = np.bincount(equation[: goals.nnz], goals.data, len(equations)).astype(float)
+    weight = _weights(matrix, goal, of_weight)
+    left = np.abs(matrix @ weight - goal) > _ROUND_OFF * (abs(matrix) @ np.abs(weight) + abs(goal))
+    failed = np.bincount(equations[left] // count, minlength=tasks) > 0
+    used = ~failed[of_weight] & (weight != 0)
+    places = of_weight[used], allowed.col[used]
+    return sparse.coo_array((weight[used], places), allowed.shape), failed
 
 
 def _unwanted(terms: Terms, harmless: Harmless | None) -> Bools:
