@@ -14,7 +14,9 @@ from bilevel_core._comparing.running import Announce, Runner
 from bilevel_core._comparing.saved import SavedRows
 from bilevel_core._comparing.workers import LocalPool
 from bilevel_core._errors import InputError
+from bilevel_core._planning.registry import installed
 from bilevel_core._running.loading import PathLike
+from bilevel_core._running.method_files import load_method_files
 from bilevel_core._running.result import Result
 
 _log = logging.getLogger("bilevel")
@@ -72,6 +74,10 @@ def run_comparison(
     axes = axes_of({key.removeprefix("compare."): value for key, value in in_table.items()}) | axes
     fixed = {key: value for key, value in overrides.items() if key not in {*axes, *in_table}}
     instances = instances_of(source, aux, axes)
+    named = (name for instance in instances for name in instance.axes.get("method", []))
+    for method in (fixed.get("method"), *named):
+        if isinstance(method, str):
+            load_method_files(method, installed())
     with contextlib.ExitStack() as stack:
         local = None if scheduler else stack.enter_context(contextlib.closing(LocalPool(jobs)))
         shelf = stack.enter_context(contextlib.closing(Shelf()))

@@ -72,7 +72,7 @@ def _require_free(path: Path) -> None:
 
 
 def write_reformulation(chain: Chain, path: Path) -> None:
-    for function in functions_in(chain.problem):
+    if (function := next(iter(functions_in(chain.problem)), None)) is not None:
         raise NotApplicable(f"an LP or MPS file cannot hold {function}; solve without writing one")
     if chain.algorithm is not None:
         raise NotApplicable(

@@ -27,6 +27,7 @@ from bilevel_core._planning.context import Context
 from bilevel_core._planning.registry import installed
 from bilevel_core._running.declarations import without_declared_bounds
 from bilevel_core._running.loading import Loaded, PathLike, load, merged
+from bilevel_core._running.method_files import load_method_files
 from bilevel_core._running.progress import Progress, Stage, logged_progress
 from bilevel_core._running.result import Result, attached
 from bilevel_core._running.run import Run, run
@@ -122,6 +123,7 @@ def _solved(loaded: Loaded, progress: Progress, **hooks: Any) -> Run:
     if loaded.options.scheduler:
         # A wrong address should not wait to be found until the search is over.
         Cluster(loaded.options.scheduler).close()
+    load_method_files(loaded.options.method, installed())
     finished = run(loaded.problem, loaded.options, installed(), progress, loaded.describe, **hooks)
     finished.result.notes[:0] = loaded.notes
     if loaded.compiled is not None:

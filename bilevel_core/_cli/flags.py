@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from bilevel_core._errors import InputError
 
-_METHOD = "Reformulations joined by +; the rest is chosen for you."
+_METHOD = "Reformulations, or .py files of your own, joined by +; the rest is chosen for you."
 _SOLVER = "highs, scip, gurobi, pyomo:<name> or auto."
 _SEMANTICS = "optimistic or pessimistic."
 _ALPHA = "The quantile's level, in (0, 1]."

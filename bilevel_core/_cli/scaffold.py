@@ -83,22 +83,32 @@ class Kind(enum.StrEnum):
 
 
 def new(
-    name: Annotated[str, typer.Argument(help="The name that study files will use.")],
+    name: Annotated[
+        str, typer.Argument(help="The name that study files will use, or NAME.py for one file.")
+    ],
     kind: Annotated[Kind, typer.Option(help="What the plugin offers.")] = Kind.model,
 ) -> None:
-    """Write a working plugin package, with its test, into the folder NAME."""
+    """Write a working plugin package into the folder NAME, or a reformulation into NAME.py."""
+    name, one_file = name.removesuffix(".py"), name.endswith(".py")
     if not re.fullmatch(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*", name):
         raise InputError(f"'{name}' must be lower-case letters, digits and hyphens, as in my-model")
+    if one_file and kind is not Kind.reformulation:
+        raise InputError("only a reformulation is written as one file; give --kind reformulation")
     registry, package = installed(), f"bilevel_{name.replace('-', '_')}"
     if (
         name in {"auto", *registry.models, *registry.steps, *registry.solvers}
         or package in sys.modules
     ):
         raise InputError(f"the name '{name}' is in use; choose another")
-    source = (Path(__file__).parent / "templates" / f"{kind}.py").read_text(encoding="utf-8")
+    template = (Path(__file__).parent / "templates" / f"{kind}.py").read_text(encoding="utf-8")
+    source = template.replace("my-plugin", name)
+    if one_file:
+        write_new_files({Path(f"{name}.py"): source.encode()})
+        print(f"\nRun it with:  bilevel solve STUDY.toml --method {name}.py")
+        return
     files = {
         "pyproject.toml": _PROJECT.format(name=name, package=package),
-        f"src/{package}/__init__.py": source.replace("my-plugin", name),
+        f"src/{package}/__init__.py": source,
         "tests/test_plugin.py": _TESTS[kind].format(name=name, package=package),
     }
     if kind is Kind.model:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_core._errors import InputError
+from bilevel_core._errors import InputError, blamed, in_file
 from bilevel_core._files.study import read_document
 from bilevel_core._files.toml_files import read_toml
 from bilevel_core._running.loading import PathLike, is_mps
+from bilevel_core._running.method_files import relative_to
 
 Axes = dict[str, list[Any]]
 """The values to try for each dotted key."""
@@ -25,7 +26,7 @@ class Instance:
     axes: Axes
 
 
-def axes_of(settings: Mapping[str, Any]) -> Axes:
+def axes_of(settings: Mapping[str, Any], prefix: str = "") -> Axes:
     """A list holds the values to try. None means not given."""
     axes = {}
     for key, given in settings.items():
@@ -33,7 +34,7 @@ def axes_of(settings: Mapping[str, Any]) -> Axes:
             many = isinstance(given, list | tuple | range) or np.ndim(given) > 0
             values = [_plain(value) for value in (given if many else [given])]
             if not values:
-                raise InputError(f"{key} lists no value to try")
+                raise InputError(f"{prefix}{key} lists no value to try", key=prefix + key)
             axes[key] = list({repr(value): value for value in values}.values())
     return axes
 
@@ -70,22 +71,31 @@ def _at(path: Path, outer: Axes, listed_by: tuple[Path, ...]) -> list[Instance]:
     document = read_document(path)
     table = document.get("compare", {})
     if not isinstance(table, dict):
-        raise InputError(f"{path.name}: compare must be a table, not {table!r}")
-    try:
-        axes = axes_of(dict(_dotted(table))) | outer
-    except InputError as error:
-        raise InputError(f"{path.name}: compare.{error}") from None
+        raise blamed(path, InputError(f"compare must be a table, not {table!r}", key="compare"))
+    with in_file(path):
+        axes = axes_of(dict(_dotted(table)), "compare.")
+    if "method" in axes:
+        axes["method"] = [
+            relative_to(path.parent, name) if isinstance(name, str) else name
+            for name in axes["method"]
+        ]
+    axes |= outer
     if (listed := axes.pop("instances", None)) is None:
         return [Instance(path.name, path, axes)]
     if others := sorted(document.keys() - {"compare"}):
         raise InputError(
             f"{path.name} lists instances, so it holds only the [compare] table; "
-            f"move '{others[0]}' into that table or into the instances"
+            f"move '{others[0]}' into that table or into the instances",
+            key=others[0],
+            file=path,
         )
     if path.resolve() in listed_by:
-        raise InputError(f"{path.name} lists itself among its instances")
+        raise InputError(
+            f"{path.name} lists itself among its instances", key="compare.instances", file=path
+        )
     if not all(isinstance(name, str) for name in listed):
-        raise InputError(f"{path.name}: compare.instances must be names of files or folders")
+        cause = "compare.instances must be names of files or folders"
+        raise blamed(path, InputError(cause, key="compare.instances"))
     trail = (*listed_by, path.resolve())
     return [found for name in listed for found in _at(path.parent / name, axes, trail)]
 

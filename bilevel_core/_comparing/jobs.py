@@ -31,12 +31,15 @@ _HARMLESS_SHARE_OF_LIMIT = 0.05
 
 @dataclass(frozen=True)
 class Job:
-    """`problem` is a pickle of the problem and its model's `describe`."""
+    """`problem` is a pickle of the problem and its model's `describe`, and `file_steps` one of
+    the method's steps that come from a user's file.
+    """
 
     problem: bytes
     subject: Subject
     options: Options
-    with_losses: bool = False
+    with_losses: bool
+    file_steps: bytes
 
     def without_answer(
         self, reason: str, status: Status = "unknown", seconds: float = 0
@@ -58,6 +61,7 @@ def outcomes_of(job: Job, on_search: Callable[[bool], None]) -> Iterator[Outcome
     """The row, and then fuller versions of it: a failure in the extras must not cost the row."""
     problem, describe = pickle.loads(job.problem)
     options, registry, imports = job.options, installed(), _ImportClock()
+    registry.file_steps.update(pickle.loads(job.file_steps))
     progress = Progress(lambda stage: on_search(stage.keeps_time_limit), imports.other_time)
     try:
         finished = _run_without_imports(problem, options, describe, progress, imports)

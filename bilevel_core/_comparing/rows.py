@@ -6,8 +6,6 @@ from typing import Any
 
 from bilevel_core._running.result import Result, Trace, attached
 
-PROVEN = ("optimal", "infeasible", "unbounded")
-
 
 @dataclass(frozen=True, kw_only=True)
 class ComparedResult(Result):

@@ -14,9 +14,10 @@ from bilevel_core._comparing.rows import Comparison, Outcome, Row, result_of
 from bilevel_core._comparing.saved import SavedRows
 from bilevel_core._comparing.versions import versions
 from bilevel_core._comparing.workers import LocalPool
-from bilevel_core._parallel.cluster import WorkersLost
+from bilevel_core._parallel.cluster import WorkersLost, packed
 from bilevel_core._planning.options import Options
 from bilevel_core._planning.registry import installed
+from bilevel_core._planning.steps import Step
 
 Announce = Callable[[int, int, str], None]
 """Takes the number of finished runs, the number planned so far, and the latest news."""
@@ -36,6 +37,11 @@ class _Slot:
     def options(self) -> Options:
         # A row is validated where it runs.
         return self.case.options.model_copy(update={"method": self.method, "scheduler": None})
+
+    @property
+    def file_steps(self) -> dict[str, Step]:
+        loaded, parts = installed().file_steps, installed().parts_of(self.method)
+        return {part: loaded[part] for part in parts if part in loaded}
 
     @property
     def run(self) -> dict[str, Any]:
@@ -92,7 +98,7 @@ class Runner:
         for slot in slots:
             # Without the defaults, an option that a later version adds changes no hash.
             options = slot.options.model_dump(exclude_defaults=True)
-            inputs = digest_of((slot.case.subject.digest, options))
+            inputs = digest_of((slot.case.subject.digest, options, *slot.file_steps.values()))
             slot.outcome = self._saved.find(inputs) if self._saved else None
             if slot.outcome is None:
                 missing.setdefault(inputs, []).append(slot)
@@ -113,14 +119,15 @@ class Runner:
 
     def _job(self, slot: _Slot) -> Job:
         subject = slot.case.subject
-        return Job(self._shelf.take(subject), subject, slot.options, self._saved is not None)
+        problem, with_losses = self._shelf.take(subject), self._saved is not None
+        return Job(problem, subject, slot.options, with_losses, packed(slot.file_steps))
 
     def _comparison(self, interrupted: bool) -> Comparison:
         rows: list[Row] = []
         used: dict[str, set[str]] = {}
         for case, slots in self._slots.items():
             draw = (case.options.samples, case.options.seed, case.options.sampling)
-            for slot, outcome in _worth_showing(case, slots):
+            for slot, outcome in _distinct_rows(case, slots):
                 rows.append(Row(result_of(outcome, slot.run), case.subject, draw, outcome.losses))
                 for name, version in outcome.versions.items():
                     used.setdefault(name, set()).add(version)
@@ -151,7 +158,7 @@ def _auto_if_none_applied(case: Case, slots: list[_Slot]) -> list[str]:
     return [] if case.methods or any(slot.chain for slot in slots) else ["auto"]
 
 
-def _worth_showing(case: Case, slots: list[_Slot]) -> Iterator[tuple[_Slot, Outcome]]:
+def _distinct_rows(case: Case, slots: list[_Slot]) -> Iterator[tuple[_Slot, Outcome]]:
     """The finished rows, less those where two of the default methods led to one chain."""
     shown = []
     for slot in slots:

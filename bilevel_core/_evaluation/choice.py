@@ -12,7 +12,7 @@ from bilevel_core._form.tables import Columns, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.blocks import Blocks, solve_blocks
-from bilevel_core._solving.retries import TROUBLE
+from bilevel_core._solving.stops import TROUBLE
 from bilevel_core._tolerances import DATA_ROUND_OFF, STRICT, ZERO
 
 _ALLOWANCES = (0.5, 0.0, 0.0, 0.0)

@@ -18,7 +18,7 @@ from bilevel_core._form.tables import Followers, Rows
 from bilevel_core._form.terms import Terms
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.blocks import solve_blocks
-from bilevel_core._solving.retries import TROUBLE
+from bilevel_core._solving.stops import TROUBLE
 
 
 def completed(problem: Problem, values: Floats, context: Context) -> Solution:

@@ -38,7 +38,7 @@ class Settled:
 
 def careful(context: Context, strict: bool = True) -> Context:
     """The check's own solves owe nothing to how the run was set up."""
-    usual = replace(context, rational=False, _shunned=frozenset(), _presolve=True)
+    usual = replace(context, rational=False, _avoided=frozenset(), _presolve=True)
     return replace(usual, deadline=np.inf, strict=strict).aside()
 
 

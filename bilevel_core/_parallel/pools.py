@@ -21,8 +21,8 @@ class ThreadPools:
         return threadpoolctl.ThreadpoolController()
 
     @contextlib.contextmanager
-    def limit(self, limits: int, user_api: str = "blas") -> Iterator[None]:
-        key, wanted = object(), {"limits": limits, "user_api": user_api}
+    def limit(self, threads: int) -> Iterator[None]:
+        key, wanted = object(), {"limits": threads, "user_api": "blas"}
         try:
             with self._lock:
                 self._asked[key] = wanted
@@ -37,3 +37,6 @@ class ThreadPools:
                     self._controller.limit(**next(reversed(self._asked.values())))
                 else:
                     self._original.close()
+
+
+thread_pools = ThreadPools()

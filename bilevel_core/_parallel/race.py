@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from bilevel_core._errors import InputError
 from bilevel_core._parallel.cluster import packed
+from bilevel_core._parallel.pools import thread_pools
 from bilevel_core._parallel.processes import ignore_ctrl_c
-from bilevel_core._parallel.workers import thread_pools
 
 _Answer = TypeVar("_Answer")
 _Tell = Callable[..., None]
@@ -80,5 +80,5 @@ def _join(sender: Any) -> None:
 
 def _run(job: bytes) -> Any:
     work = pickle.loads(job)
-    with thread_pools().limit(1):
+    with thread_pools.limit(1):
         return work(lambda *news: _to_parent.send(news))

@@ -14,7 +14,7 @@ from typing import Any
 
 from bilevel_core._errors import InputError, SolverError
 from bilevel_core._parallel.cluster import Cluster, WorkersLost, packed
-from bilevel_core._parallel.pools import ThreadPools
+from bilevel_core._parallel.pools import thread_pools
 from bilevel_core._parallel.processes import SECONDS_PER_WAIT, ignore_ctrl_c
 
 Work = Callable[[Any, float], Any]
@@ -26,11 +26,6 @@ _IDLE_SECONDS = 60
 _CACHES_ARE_NO_LEAK = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _one_at_a_time = threading.Lock()
 """A Dask worker may have several threads, and solvers and evaluators need not allow that."""
-_thread_pools = ThreadPools()
-
-
-def thread_pools() -> ThreadPools:
-    return _thread_pools
 
 
 class Workers:
@@ -46,7 +41,7 @@ class Workers:
         self._rehearsal: tuple[list[Any], float] = [], 0.0
 
     def __enter__(self) -> "Workers":
-        self._stack.enter_context(thread_pools().limit(1))
+        self._stack.enter_context(thread_pools.limit(1))
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
@@ -133,5 +128,5 @@ def _apply(source: Path | bytes, tasks: Sequence[Any], seconds: float) -> list[A
     deadline = time.monotonic() + seconds
     with _one_at_a_time:
         work = _unpacked(source)
-        with thread_pools().limit(1):
+        with thread_pools.limit(1):
             return [work(task, deadline - time.monotonic()) for task in tasks]

@@ -16,7 +16,7 @@ from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.steps import Algorithm, Place, Preserves, Step, shown_to
 from bilevel_core._solving.reporter import Report, Reporter
-from bilevel_core._solving.retries import TROUBLE
+from bilevel_core._solving.stops import TROUBLE
 from bilevel_core._tolerances import INSIDE_GAP, NO_GAP
 
 explanation_log = logging.getLogger("bilevel.explain")
@@ -36,26 +36,33 @@ _SECONDS_TO_REPORT = 1.0
 
 def solved(chain: Chain, context: Context, steps: list[Step]) -> tuple[Chain, Solution]:
     """The chain that gave the bound, and the best that any found."""
-    named = context.options.method
+    if (start := _contested(chain, context)) is None:
+        return chain, chain.solve(context)
+    fork, lead, problem = start
+    contest = _Contest(problem, _Contender(lead, replace(chain, links=chain.links[fork:])), steps)
+    head = Chain(problem, chain.links[:fork])
+    # A search that goes on must meet the same problem, so no step before the fork is taken again.
+    taken = frozenset(step.name for step in head.steps)
+    solution = head.solve(replace(context, _avoided=context._avoided | taken), contest.run)
+    tail = contest.winner
+    return replace(tail, links=head.links + tail.links), solution
+
+
+def _contested(chain: Chain, context: Context) -> tuple[int, Step, Problem] | None:
+    """Where other methods may fork off the chain, the step that they rival, and its problem."""
     # A solver's own options, such as a limit, are meant for one run of it.
-    free = context._contests and not context.options.solver_options
-    for fork, lead in enumerate(chain.steps if free else ()):
-        if lead.treats not in _CONTESTED or lead.name in named:
+    if not context._contests or context.options.solver_options:
+        return None
+    named = context._registry.method(context.options.method)
+    for fork, lead in enumerate(chain.steps):
+        if lead.treats not in _CONTESTED or lead in named:
             continue
         while fork and _serves_followers(chain.steps[fork - 1]):
             fork -= 1
         problem = chain.links[fork].before if fork < len(chain.links) else chain.problem
         if (shown := shown_to(lead, problem)) and lead.contends(shown, context):
-            break
-    else:
-        return chain, chain.solve(context)
-    contest = _Contest(problem, _Contender(lead, replace(chain, links=chain.links[fork:])), steps)
-    head = Chain(problem, chain.links[:fork])
-    # A search that goes on must meet the same problem, so no step before the fork is taken again.
-    taken = frozenset(step.name for step in head.steps)
-    solution = head.solve(replace(context, _shunned=context._shunned | taken), contest.run)
-    tail = contest.winner
-    return replace(tail, links=head.links + tail.links), solution
+            return fork, lead, problem
+    return None
 
 
 def _serves_followers(step: Step) -> bool:
@@ -85,13 +92,13 @@ class _Contest:
     """
 
     def __init__(self, problem: Problem, first: _Contender, steps: list[Step]) -> None:
-        self._problem, self._steps, self._field = problem, steps, [first]
+        self._problem, self._steps, self._contenders = problem, steps, [first]
         self._best, self._nodes, self._over = Solution(), 0, False
         self._stopped: str | None = None
 
     @property
     def winner(self) -> Chain:
-        chain = self._by_bound().chain or self._field[0].chain
+        chain = self._by_bound().chain or self._contenders[0].chain
         assert chain is not None
         return chain
 
@@ -105,18 +112,20 @@ class _Contest:
         return replace(self._best, bound=self._bound, stopped=self._stopped, nodes=self._nodes)
 
     def _hold(self, scale: float) -> None:
-        (first,), probe = self._field, scale * _PROBE
+        (first,), probe = self._contenders, scale * _PROBE
         # A solver that is stopped has to start again, so it is stopped later.
         restarts = not isinstance(first.step, Algorithm)
         self._turn(first, min(1.0, 3 * scale if restarts else scale) * _FIRST_TURN)
         if self._over:
             return
         rivals = [step for step in self._steps if step is not first.step and self._enters(step)]
-        self._field += [_Contender(step) for step in sorted(rivals, key=lambda step: step.order)]
+        self._contenders += [
+            _Contender(step) for step in sorted(rivals, key=lambda step: step.order)
+        ]
         self._look_for_points(probe)
         if self._is_within(first, _SMALL_GAP / 2):
             self._turn(first, 2 * scale * _FIRST_TURN)
-        probed = [one for one in self._field[1:] if not one.is_heuristic]
+        probed = [one for one in self._contenders[1:] if not one.is_heuristic]
         while True:
             for one in probed:
                 self._turn(one, probe)
@@ -132,7 +141,7 @@ class _Contest:
 
     def _look_for_points(self, probe: float) -> None:
         seconds = min(_HEURISTIC_TURN * probe, _HEURISTIC_SHARE * self._context.remaining)
-        for one in self._field:
+        for one in self._contenders:
             if one.is_heuristic:
                 self._turn(one, seconds)
 
@@ -167,7 +176,7 @@ class _Contest:
 
     def _provers(self) -> list[_Contender]:
         """Best first. An earlier one keeps its place unless it is clearly behind."""
-        able = [one for one in self._field if not one.out and not one.is_heuristic]
+        able = [one for one in self._contenders if not one.out and not one.is_heuristic]
         # Bounds that are all as far off as the objective is large say nothing.
         gaps = {one: min(self._gap(one), abs(self._best.objective) or np.inf) for one in able}
         least = min(gaps.values(), default=0.0)
@@ -175,12 +184,12 @@ class _Contest:
 
     @property
     def _bound(self) -> float:
-        return max(one.bound for one in self._field)
+        return max(one.bound for one in self._contenders)
 
     def _by_bound(self) -> _Contender:
         """The first whose bound is the best but for round-off."""
         near = self._bound - NO_GAP * min(abs(self._bound), 1e300)
-        return next(one for one in self._field if one.bound >= near)
+        return next(one for one in self._contenders if one.bound >= near)
 
     def _hurried(self, seconds: float) -> Context:
         deadline = min(self._context.deadline, time.monotonic() + seconds)
@@ -214,8 +223,11 @@ class _Contest:
             self._stopped, self._over = found.stopped or "time limit", True
         else:
             self._stopped = found.stopped or self._stopped
-        if len(self._field) > 1 or not self._over:
-            figures = map(context._shown, (found.objective, found.bound))
+        if len(self._contenders) > 1 or not self._over:
+            figures = (
+                f"{context._sign * figure:.10g}" if np.isfinite(figure) else "none"
+                for figure in (found.objective, found.bound)
+            )
             explanation_log.debug("%s, %.1f s: best %s, bound %s", one.step.name, seconds, *figures)
 
     def _race(self, racers: list[_Contender]) -> None:

@@ -44,6 +44,12 @@ _WANTS = {
 }
 
 
+class AnotherSolverWouldDo(str):
+    """A reason to decline that has nothing to do with the model."""
+
+    __slots__ = ()
+
+
 class Plugins(Protocol):
     """What a context needs of the registry."""
 
@@ -51,6 +57,8 @@ class Plugins(Protocol):
     def solvers(self) -> Mapping[str, Solver]: ...
 
     def solver(self, name: str) -> Solver: ...
+
+    def method(self, name: str) -> Sequence[Any]: ...
 
     def plan(self, problem: Problem, context: "Context") -> Any: ...
 
@@ -103,7 +111,7 @@ class Context:
     _subject: Problem | None = None
     """What the running step was given, and may hand to another method."""
     rational: bool = False
-    _shunned: frozenset[str] = frozenset()
+    _avoided: frozenset[str] = frozenset()
     """For a second opinion: the steps and solvers that are taken only if no other will do."""
     _presolve: bool = True
     _contests: bool = False
@@ -143,7 +151,7 @@ class Context:
         try:
             self._solver(frozenset(needs), among)
         except NotApplicable as refusal:
-            return str(refusal)
+            return cast(str, refusal.args[0])
         return None
 
     def solve(self, program: Program, gap: float | None = None) -> Solution:
@@ -249,9 +257,6 @@ class Context:
             return self._reporter
         return self._reporter.keeping(values=False, bounds=problem.semantics == "optimistic")
 
-    def _shown(self, value: float) -> str:
-        return f"{self._sign * value:.10g}" if np.isfinite(value) else "none"
-
     def _afresh(self, program: Program) -> Solution:
         careful = replace(self, strict=True).aside()
         if program.matrix.nnz <= _FEW_ENTRIES and RATIONAL.takes(program):
@@ -262,7 +267,7 @@ class Context:
 
     def _open_solvers(self, needs: frozenset[Feature]) -> Iterator[Solver]:
         solvers = self._registry.solvers.values()
-        for solver in sorted(solvers, key=lambda one: (one.name in self._shunned, one.rank)):
+        for solver in sorted(solvers, key=lambda one: (one.name in self._avoided, one.rank)):
             if solver.open_source and needs <= solver.features and solver.unavailable() is None:
                 yield solver
 
@@ -298,8 +303,10 @@ class Context:
             lacks = " or ".join(_WANTS[need] for need in sorted(needs - chosen.features))
             lacks = lacks or "this method's callbacks"
             others = " or ".join(solver.name for solver in solvers if able(solver))
-            advice = f"; set the solver to {others}" if others else ""
-            raise NotApplicable(f"{chosen.name} does not take {lacks}{advice}")
+            reason = f"{chosen.name} does not take {lacks}"
+            if others:
+                reason = AnotherSolverWouldDo(f"{reason}; set the solver to {others}")
+            raise NotApplicable(reason)
         for solver in self._open_solvers(needs):
             if able(solver):
                 return solver

@@ -9,12 +9,10 @@ from bilevel_core._errors import NotApplicable
 from bilevel_core._form.problem import Problem
 from bilevel_core._planning.chain import Chain, Link
 from bilevel_core._planning.context import Context
-from bilevel_core._planning.refusals import DeadEnd, refusal
+from bilevel_core._planning.refusals import DeadEnd, OutOfScope, refusal
 from bilevel_core._planning.steps import Algorithm, Preserves, Reformulation, Step, shown_to
 
 _PROOF_KEEPING = (Preserves.EXACT, Preserves.SAMPLE)
-_NOT_PESSIMISTIC = "it does not solve the pessimistic problem"
-_NOT_NONLINEAR = "it does not take the nonlinear"
 
 
 @dataclass
@@ -54,7 +52,7 @@ class _Search:
         for step in pending:
             if step in declined:
                 why = f"{step.name} does not apply: {declined[step]}"
-                self.dead_ends.append(DeadEnd((True, len(done)), why, None))
+                self.dead_ends.append(DeadEnd((True, len(done)), why, declined, step))
                 return None
         obstacle, treats = self._obstacle(problem, pending)
         if obstacle is None:
@@ -62,8 +60,7 @@ class _Search:
         concerned = {
             step: reason
             for step, reason in declined.items()
-            if not reason.startswith((_NOT_PESSIMISTIC, _NOT_NONLINEAR))
-            and self._might_serve(step, problem, treats)
+            if not isinstance(reason, OutOfScope) and self._might_serve(step, problem, treats)
         }
         self.dead_ends.append(DeadEnd((not pending, len(done)), obstacle, concerned))
         return None
@@ -88,13 +85,14 @@ class _Search:
             chosen = True
         if context.rational and not step.rational:
             return "it has tolerances of its own"
-        if not chosen and step.name in context._shunned:
+        if not chosen and step.name in context._avoided:
             return "it gave the first opinion"
         pessimistic = problem.semantics == "pessimistic" and len(problem.followers)
         if pessimistic and "pessimistic" not in step.handles:
-            return _NOT_PESSIMISTIC
+            return OutOfScope("it does not solve the pessimistic problem")
         if (shown := shown_to(step, problem)) is None:
-            return f"{_NOT_NONLINEAR} {problem.columns.names[problem.computed][-1]}"
+            function = problem.columns.names[problem.computed][-1]
+            return OutOfScope(f"it does not take the nonlinear {function}")
         problem, chain = shown, replace(chain, problem=shown)
         if problem.composes_risks and "risks" not in step.handles:
             return "it does not take a sum of risk measures, or a limit on a mean or a CVaR"
@@ -110,10 +108,14 @@ class _Search:
             if not chosen and step.preserves not in _PROOF_KEEPING:
                 return step.caveat or "it proves no optimum"
             return replace(chain, algorithm=step)
+        return self._applied(step, chain, chosen)
+
+    def _applied(self, step: Step, chain: Chain, chosen: bool) -> Chain | str:
+        """The chain after a reformulation that accepts its problem, or the reason why not."""
         if not isinstance(step, Reformulation):
             raise TypeError(f"'{step.name}' is neither a Reformulation nor an Algorithm")
         try:
-            reduction = step.apply(problem, chain.context_at_end(context))
+            reduction = step.apply(chain.problem, chain.context_at_end(self.context))
         except NotApplicable as error:
             if step.prepares is not None:
                 raise NotApplicable(f"{step.prepares} does not apply: {error}") from None
@@ -123,7 +125,7 @@ class _Search:
         helps = step.implied and reduction.preserves is Preserves.RELAXATION
         if not chosen and not helps and reduction.preserves not in _PROOF_KEEPING:
             return reduction.caveat or "it is not exact here"
-        return Chain(reduction.problem, (*chain.links, Link(step, problem, reduction)))
+        return Chain(reduction.problem, (*chain.links, Link(step, chain.problem, reduction)))
 
     def _obstacle(self, problem: Problem, pending: list[Step]) -> tuple[str | None, str]:
         """What keeps a solver from taking the problem as it is, and what a step would treat."""

@@ -3,30 +3,40 @@
 import re
 from dataclasses import dataclass
 
+from bilevel_core._planning.context import AnotherSolverWouldDo
 from bilevel_core._planning.steps import Step
 
 _QUOTED_NAME = re.compile(r"(?<!\w)'.+'(?!\w)")
-_SOLVER_ADVICE = "set the solver to"
+"""`Step.accepts` returns text alone, so only its quotes tell that a reason names a part of the
+model. They decide which reasons are shown first, and nothing else."""
 _MOST_CAUSES = 2
+
+
+class OutOfScope(str):
+    """The planner's own reason to pass a step over: it is not made for this kind of problem."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
 class DeadEnd:
     """`declined` are the steps that might have removed the obstacle, with their reasons.
 
-    The end of the highest `rank` came nearest to what was asked for.
+    The end of the highest `rank` came nearest to what was asked for. If a step that the user
+    `named` declined, that is the obstacle.
     """
 
     rank: tuple[bool, int]
     obstacle: str
-    declined: dict[Step, str] | None
+    declined: dict[Step, str]
+    named: Step | None = None
 
 
 def refusal(dead_ends: list[DeadEnd], refusals: dict[Step, str]) -> str:
     """`refusals` are by the steps that accepted a problem and gave up on it."""
     end = max(dead_ends, key=lambda end: end.rank)
-    if end.declined is None:
-        others = {step: why for step, why in refusals.items() if why not in end.obstacle}
+    if end.named is not None:
+        others = {step: why for step, why in refusals.items() if why != end.declined[end.named]}
         return "; ".join([end.obstacle, *(f"{s.name}: {why}" for s, why in others.items())])
     causes = _causes(end.declined, refusals)
     pointer = "`bilevel solve --explain` gives every method's reason"
@@ -46,7 +56,7 @@ def _causes(declined: dict[Step, str], refusals: dict[Step, str]) -> list[tuple[
     """
     latest = sorted(declined.items(), key=lambda entry: -entry[0].order)
     specific = [*refusals.items()]
-    specific += [entry for entry in latest[:1] if _SOLVER_ADVICE in entry[1]]
+    specific += [entry for entry in latest[:1] if isinstance(entry[1], AnotherSolverWouldDo)]
     specific += [entry for entry in latest if _QUOTED_NAME.search(entry[1])]
     # Where the semantics was in the way, no other step has seen the problem.
     vague = [entry for entry in latest[::-1] if entry[0].treats == "semantics"]
@@ -56,4 +66,6 @@ def _causes(declined: dict[Step, str], refusals: dict[Step, str]) -> list[tuple[
         by_reason.setdefault(reason, step)
     causes = [(step, reason) for reason, step in by_reason.items()]
     # Where another solver would do, what the narrower methods lack is beside the point.
-    return causes[: 1 if causes and _SOLVER_ADVICE in causes[0][1] else _MOST_CAUSES]
+    if causes and isinstance(causes[0][1], AnotherSolverWouldDo):
+        return causes[:1]
+    return causes[:_MOST_CAUSES]

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from bilevel_core._planning.steps import Step
     from bilevel_core._solving.solver import Solver
 
+STEP_ATTRIBUTES = ("name", "treats", "order", "summary")
+
 _GROUP = "bilevel"
 _hookspec = pluggy.HookspecMarker(_GROUP)
 hookimpl = pluggy.HookimplMarker(_GROUP)
@@ -87,6 +89,8 @@ class Registry:
 
     def __init__(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
         self.faults: list[str] = []
+        self.file_steps: dict[str, Step] = {}
+        """The steps in users' own files, by the part of a method that names the file."""
         self._manager = pluggy.PluginManager(_GROUP)
         self._manager.add_hookspecs(_Hooks)
         # The project's own plugins come first, so that a stranger's cannot take their names.
@@ -102,7 +106,7 @@ class Registry:
 
     @functools.cached_property
     def steps(self) -> dict[str, Step]:
-        return self._collect("bilevel_reformulations", "method", ("treats", "order", "summary"))
+        return self._collect("bilevel_reformulations", "method", STEP_ATTRIBUTES)
 
     @functools.cached_property
     def solvers(self) -> dict[str, Solver]:
@@ -114,33 +118,46 @@ class Registry:
 
     def model(self, name: str) -> Model:
         if name not in self.models:
-            raise InputError(unknown_name("model", name, self.models))
+            raise InputError(unknown_name("model", name, self.models), key="model")
         return self.models[name]
 
     def solver(self, name: str) -> Solver:
         base, colon, argument = name.partition(":")
         if base not in self.solvers:
-            raise InputError(unknown_name("solver", name, ["auto", *self.solvers]))
+            raise InputError(unknown_name("solver", name, ["auto", *self.solvers]), key="solver")
         solver = self.solvers[base]
         return solver.variant(argument) if colon else solver
 
     def method(self, name: str) -> list[Step]:
         """The steps that a method's name asks for."""
         steps: list[Step] = []
-        for part in dict.fromkeys(part.strip() for part in name.split("+")):
+        for part in self.parts_of(name):
             if part == "auto":
                 continue
-            if part not in self.steps:
+            step = self.steps.get(part) or self.file_steps.get(part)
+            if step is None:
                 known = [step.name for step in self.steps.values() if not step.implied]
-                raise InputError(unknown_name("method", part, ["auto", *known]))
-            step = self.steps[part]
+                raise InputError(unknown_name("method", part, ["auto", *known]), key="method")
             for other in steps:
                 if other.treats == step.treats:
                     raise InputError(
-                        f"'{other.name}' and '{part}' both treat the {step.treats}; choose one"
+                        f"'{other.name}' and '{part}' both treat the {step.treats}; choose one",
+                        key="method",
                     )
             steps.append(step)
         return steps
+
+    def parts_of(self, method: str) -> list[str]:
+        """Split at each +, but for those within the path of a file."""
+        parts: list[str] = []
+        for part in method.split("+"):
+            while file_and_class(part.strip()) and parts and not self._is_whole(parts[-1].strip()):
+                part = f"{parts.pop()}+{part}"
+            parts.append(part)
+        return list(dict.fromkeys(part.strip() for part in parts))
+
+    def _is_whole(self, part: str) -> bool:
+        return part == "auto" or part in self.steps or file_and_class(part) is not None
 
     def plan(
         self, problem: Problem, context: Context, log: Callable[[str], None] = lambda _: None
@@ -149,7 +166,8 @@ class Registry:
         from bilevel_core._planning.planner import plan
 
         named = self.method(context.options.method)
-        return plan(problem, context, list(self.steps.values()), named, log)
+        own = [step for step in named if step.name not in self.steps]
+        return plan(problem, context, [*self.steps.values(), *own], named, log)
 
     def solve(self, problem: Problem, context: Context) -> Solution:
         return self.run(self.plan(problem, context), context)[1]
@@ -193,6 +211,12 @@ class Registry:
     def _fault(self, message: str) -> None:
         self.faults.append(message)
         _log.warning(message)
+
+
+def file_and_class(part: str) -> tuple[Path, str] | None:
+    """What a part of a method names, if it is `file.py` or `file.py:Class`."""
+    file, _, name = (part, "", "") if part.endswith(".py") else part.rpartition(":")
+    return (Path(file), name) if file.endswith(".py") else None
 
 
 @functools.cache

@@ -29,7 +29,7 @@ from bilevel_core._running.progress import Progress, Stage
 from bilevel_core._running.result import Basis
 from bilevel_core._running.risks import has_big_ms, is_risky
 from bilevel_core._solving.reporter import Reporter
-from bilevel_core._solving.retries import STOPS, TROUBLE, is_trouble
+from bilevel_core._solving.stops import TROUBLE, is_limit, is_trouble
 
 _TINY, _SMALL, _MODERATE = 30, 1500, 20_000
 """Up to so many terms, a second opinion is cheap, may be rational, and may use another method."""
@@ -61,7 +61,7 @@ class Inquiry:
 
     def run(self, chain: Chain) -> Weighed:
         deadline, named = self.deadline, self.context.options.method != "auto"
-        if self._is_worth_a_probe(chain):
+        if self._wants_rational_probe(chain):
             # A solver may stall on such numbers, and leave no time to question its bound.
             with contextlib.suppress(NotApplicable):
                 self._rationally(self._plain, "auto", (deadline - time.monotonic()) / 3)
@@ -79,7 +79,7 @@ class Inquiry:
             self._ask_until(self._retries(), lambda found: bool(found.agreeing) or self._is_exact)
             if named and probes:
                 self.opinions += probes
-                if _at_a_limit(first.solution) and not self._weighed().wrong:
+                if is_limit(first.solution.stopped) and not self._weighed().wrong:
                     self.opinions.pop()
             if self._wants_confirming():
                 self._stage = Stage.CONFIRMING
@@ -91,7 +91,7 @@ class Inquiry:
         """Even after the time limit. Rivals are compared by what they find themselves."""
         verdict, first = self._weighed().verdict, self.opinions[0]
         spared = self.rivals or self._interrupted or first.not_monotone or self.basis == "guarantee"
-        named = self.context.options.method != "auto" and not _at_a_limit(first.solution)
+        named = self.context.options.method != "auto" and not is_limit(first.solution.stopped)
         if verdict.status != "unknown" or spared or named:
             return
         self.progress.enter(Stage.FALLING_BACK)
@@ -107,7 +107,7 @@ class Inquiry:
             self.opinions[0] = replace(first, checked=best.checked)
             self.context.note("the search found no point that holds, so a plain one was taken")
 
-    def _is_worth_a_probe(self, chain: Chain) -> bool:
+    def _wants_rational_probe(self, chain: Chain) -> bool:
         options, problem = self.context.options, self.problem
         free = options.method == "auto" and not options.solver_options
         timed = options.method != "auto" and options.time_limit is not None and not self.rivals
@@ -178,7 +178,7 @@ class Inquiry:
         failed = is_trouble(stopped)
         if (
             first.not_monotone
-            or _at_a_limit(first.solution)
+            or is_limit(first.solution.stopped)
             or Preserves.GUARANTEE in chain.preserves
         ):
             return
@@ -201,7 +201,7 @@ class Inquiry:
         if mode == "auto" and self._plain.evaluator is not None and found.lead.assumptions:
             return False  # a model has its own method because the generic ones are far slower
         if not found.agreeing:
-            bounded = found.verdict.bound > -np.inf and not _at_a_limit(found.lead.solution)
+            bounded = found.verdict.bound > -np.inf and not is_limit(found.lead.solution.stopped)
             return bool(found.wrong) or (bounded and (mode == "always" or self._risky))
         cheap = self._size(self.problem) <= _TINY or found.verdict.status != "optimal"
         plain = (cheap or bool(found.lead.assumptions)) and not self.rivals
@@ -233,10 +233,10 @@ class Inquiry:
             chains = (one.chain for one in self.opinions if not one.rational)
             return frozenset(chain.name.rpartition("+")[2] for chain in chains)
 
-        def ask(shunned: frozenset[str], strict: bool = False) -> Opinion:
+        def ask(avoided: frozenset[str], strict: bool = False) -> Opinion:
             context = self._fresh(seconds, method)
             return self._ask(
-                problem, None, replace(context, strict=strict, _shunned=shunned, _presolve=False)
+                problem, None, replace(context, strict=strict, _avoided=avoided, _presolve=False)
             )
 
         if (
@@ -283,8 +283,3 @@ class Inquiry:
             opinion_of(problem, chain, self.basis, solution, checking, self.opinions)
         )
         return self.opinions[-1]
-
-
-def _at_a_limit(solution: Solution) -> bool:
-    stopped = solution.stopped or ""
-    return not is_trouble(stopped) and (stopped in STOPS or "limit" in stopped)

@@ -14,6 +14,7 @@ from bilevel_core._form.problem import Problem, criteria_of, with_levels
 from bilevel_core._parallel.locks import pyomo_lock
 from bilevel_core._planning.options import Options, validated
 from bilevel_core._planning.registry import installed
+from bilevel_core._running.method_files import relative_to
 from bilevel_core._running.run import Describe
 
 if TYPE_CHECKING:
@@ -53,7 +54,12 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
         study = read_study(path, overrides, installed())
         problem = _with_options(study.problem, study.options)
         notes = study.notes(problem)
-        return Loaded(problem, study.options, study.model.describe, None, notes)
+        options = study.options
+        if "method" not in overrides:
+            options = options.model_copy(
+                update={"method": relative_to(path.parent, options.method)}
+            )
+        return Loaded(problem, options, study.model.describe, None, notes)
 
     settings: dict[str, Any] = {}
     for key, value in overrides.items():
@@ -62,7 +68,8 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
         if key in settings:
             advice = "; a Pyomo model gets its random data from bl.Random(data=...)"
             raise InputError(
-                f"'{key}' goes only with a study file{advice * (key == 'uncertainty' and not path)}"
+                f"'{key}' goes only with a study file{advice * (key == 'uncertainty' and not path)}",
+                key=key,
             )
     options, compiled = validated(Options, settings), None
     if path is not None:
@@ -87,7 +94,9 @@ def _with_options(problem: Problem, options: Options) -> Problem:
         return problem
     if options.criterion is not None:
         if len(criteria_of(problem, in_limits=False)) > 1:
-            raise InputError("`criterion` cannot replace an objective that adds risk measures")
+            raise InputError(
+                "`criterion` cannot replace an objective that adds risk measures", key="criterion"
+            )
         declared = math.nan if problem.criterion.name == "expectation" else problem.criterion.alpha
         level = 1.0 if options.criterion == "expectation" else declared
         problem = replace(problem, criterion=Criterion(options.criterion, level))
@@ -102,12 +111,13 @@ def _with_alpha(problem: Problem, alpha: float | None) -> Problem:
     if alpha is not None and len(levels) > 1 and not left_open and alpha not in levels:
         raise InputError(
             f"alpha cannot tell which of the objective's levels, {quoted(map(str, sorted(levels)))}"
-            ", to replace; declare that measure without one"
+            ", to replace; declare that measure without one",
+            key="alpha",
         )
 
     def level(declared: float, what: str, replaced: bool = False) -> float:
         if alpha is None and math.isnan(declared):
-            raise InputError(f"alpha is missing: {what} needs a level in (0, 1]")
+            raise InputError(f"alpha is missing: {what} needs a level in (0, 1]", key="alpha")
         return alpha if alpha is not None and (replaced or math.isnan(declared)) else declared
 
     chances = tuple(

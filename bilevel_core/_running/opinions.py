@@ -14,12 +14,10 @@ from bilevel_core._form.program import Solution
 from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.context import Context
 from bilevel_core._planning.steps import Preserves, Step
-from bilevel_core._running.result import Basis
+from bilevel_core._running.result import PROVEN, Basis
 from bilevel_core._running.risks import beyond_precision
 from bilevel_core._running.verdict import Verdict, judge, refutes
 from bilevel_core._tolerances import DATA_ROUND_OFF, ROUND_OFF
-
-PROVEN = ("optimal", "infeasible", "unbounded")
 
 
 @dataclass(frozen=True, eq=False)

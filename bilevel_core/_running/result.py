@@ -9,6 +9,7 @@ from bilevel_core._errors import InputError
 from bilevel_core._running.wording import summary
 
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown", "not_applicable"]
+PROVEN = ("optimal", "infeasible", "unbounded")
 Basis = Literal["exact", "sample", "guarantee"]
 Trace = list[tuple[float, float | None, float | None]]
 """Seconds, best objective and bound, each time that one of the two changed."""

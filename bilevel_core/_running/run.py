@@ -17,7 +17,7 @@ from bilevel_core._form.curvature import polished_followers
 from bilevel_core._form.monotonicity import why_not_monotone
 from bilevel_core._form.problem import Problem, alpha_of, criteria_of, with_reachable_levels
 from bilevel_core._form.program import Solution
-from bilevel_core._parallel.workers import thread_pools
+from bilevel_core._parallel.pools import thread_pools
 from bilevel_core._planning.chain import Chain
 from bilevel_core._planning.contest import explanation_log
 from bilevel_core._planning.context import Context
@@ -74,7 +74,7 @@ def run(
 ) -> Run:
     """`on_plan` is shown the chain before it is solved. `rivals` is set in a comparison."""
     # numpy's BLAS would otherwise take every core, whatever `threads` says.
-    with thread_pools().limit(limits=options.threads, user_api="blas"):
+    with thread_pools.limit(options.threads):
         progress.start(problem.sign)
         deadline = time.monotonic() + (options.time_limit or np.inf)
         context = Context(options, registry, deadline, _sign=problem.sign)
@@ -253,7 +253,8 @@ def check_names(options: Options, registry: Registry) -> None:
         registry.solver(options.solver)
     for name in options.solver_options:
         if name.partition(":")[0] not in registry.solvers:
-            raise InputError(f"solver_options: {unknown_name('solver', name, registry.solvers)}")
+            cause = unknown_name("solver", name, registry.solvers)
+            raise InputError(f"solver_options: {cause}", key=f"solver_options.{name}")
 
 
 def check_sample_sizes(problem: Problem, options: Options) -> None:
@@ -264,7 +265,8 @@ def check_sample_sizes(problem: Problem, options: Options) -> None:
         if count * quantities > _MOST_DRAWN and problem.scenarios is None:
             raise InputError(
                 f"{key}: {count:,} draws of {quantities:,} quantities are more than the limit of "
-                f"{_MOST_DRAWN:,} numbers; use at most {_MOST_DRAWN // quantities:,}"
+                f"{_MOST_DRAWN:,} numbers; use at most {_MOST_DRAWN // quantities:,}",
+                key=key,
             )
 
 

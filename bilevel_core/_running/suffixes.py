@@ -98,9 +98,9 @@ def _multipliers(
         solution = None
     if solution is None or solution.duals is None or solution.reduced_costs is None:
         return {}, reduced_costs
-    worth = unit * followers.sign
-    given[rows.dual == NONE] = solution.duals * worth[free.owner]
-    reduced_costs[own] = solution.reduced_costs * worth[columns.owner[own]]
+    to_own_units = unit * followers.sign
+    given[rows.dual == NONE] = solution.duals * to_own_units[free.owner]
+    reduced_costs[own] = solution.reduced_costs * to_own_units[columns.owner[own]]
     duals: dict[str, float] = {}
     for name, dual in zip(rows.names, given, strict=True):
         duals[name] = duals.get(name, 0.0) + dual

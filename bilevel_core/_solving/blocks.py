@@ -14,11 +14,11 @@ from bilevel_core._solving.programs import Solve
 from bilevel_core._solving.rational.solver import MOST_WORK, RATIONAL, solve_exactly
 from bilevel_core._solving.rational.tableau import Budget
 from bilevel_core._solving.refinement import refined
-from bilevel_core._solving.retries import STOPS
+from bilevel_core._solving.stops import FINAL_STOPS
 from bilevel_core._tolerances import CLEARLY_VIOLATED, DATA_ROUND_OFF, ROUND_OFF, ZERO
 
 _MOST_CURVED = 150
-_MOST_CELLS = 30_000
+_MOST_DENSE_ENTRIES = 30_000
 _FEW_BLOCKS, _FEW_ENTRIES, _LITTLE_WORK = 8, 200, 5e3
 """Up to these, rational arithmetic is about as quick as calling a solver."""
 
@@ -73,7 +73,7 @@ def solve_blocks(
         for index in np.flatnonzero(chosen):
             rows, columns = in_row == index, in_column == index
             part = program if len(labels) == 1 else program.part(rows, columns)
-            if rows.sum() * columns.sum() > _MOST_CELLS or not RATIONAL.takes(part):
+            if rows.sum() * columns.sum() > _MOST_DENSE_ENTRIES or not RATIONAL.takes(part):
                 return False
             found = solve_exactly(part, budget, noises[columns], gives[rows])
             if found.stopped:
@@ -99,7 +99,9 @@ def solve_blocks(
             in_column[noise > ROUND_OFF * np.abs(program.cost)], minlength=len(labels)
         )
         doubted |= doubts.about_steps(len(labels) <= _FEW_BLOCKS) & (computed == 0)
-    doubted &= ~np.isin(labels, [label for label, why in blocks.failures.items() if why in STOPS])
+    doubted &= ~np.isin(
+        labels, [label for label, why in blocks.failures.items() if why in FINAL_STOPS]
+    )
     linear = not (program.objective_products or program.row_products)
     if linear and not solved_exactly(doubted, Budget(MOST_WORK, seconds), blocks):
         blocks.unsure[:] = doubted[in_column] & program.integer & ~blocks.exact
@@ -146,11 +148,11 @@ def _in_floating_point(program: Program, of_column: Ints, of_row: Ints, solve: S
         """Solves what it can of the blocks with these labels, and returns the others."""
         assert relaxed.values is not None
         if relaxed.duals is not None:
-            listed = enumerated(part, of_column[columns], of_row[rows], relaxed.duals)
-            known = ~np.isnan(listed.values)
+            by_enumeration = enumerated(part, of_column[columns], of_row[rows], relaxed.duals)
+            known = ~np.isnan(by_enumeration.values)
             blocks.values[columns[known]], blocks.agreed[columns] = (
-                listed.values[known],
-                listed.agreed,
+                by_enumeration.values[known],
+                by_enumeration.agreed,
             )
             labels = np.setdiff1d(labels, of_column[columns[known]])
         if not len(labels):
@@ -178,7 +180,7 @@ def _in_floating_point(program: Program, of_column: Ints, of_row: Ints, solve: S
                 labels, relax = np.unique(of_column[columns[fractional & (not alone)]]), False
                 if not alone and part.needs == {"integer"}:
                     labels = search(part, columns, rows, solution, labels)
-            elif alone or solution.stopped in STOPS:
+            elif alone or solution.stopped in FINAL_STOPS:
                 blocks.values[columns] = np.nan
                 why = "unbounded" if solution.unbounded else solution.stopped or "infeasible"
                 blocks.failures.update(dict.fromkeys(labels.tolist(), why))

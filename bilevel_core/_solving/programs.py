@@ -33,9 +33,9 @@ _MOST_POLISHED = 300
 
 
 def solve_program(
-    program: Program, solver: Solver, settings: Settings, aside: Solve, scale: bool = True
+    program: Program, solver: Solver, settings: Settings, auxiliary: Solve, scale: bool = True
 ) -> Solution:
-    """`aside` solves the continuous programs that polish and confirm the solver's answer."""
+    """`auxiliary` solves the continuous programs that polish and confirm the solver's answer."""
     deadline = time.monotonic() + settings.time_limit
 
     def solve(some: Program, most: float = np.inf, reports: bool = False) -> Solution:
@@ -45,19 +45,19 @@ def solve_program(
         return _solve_scaled(some, solver, own, scale)
 
     if program.functions or (program.typical is not None and "products" in program.needs):
-        return _solve_nonlinear(with_implied_bounds(program, aside), solve, deadline)
-    if _has_flat_ray(program, aside):
-        return _confirm_unbounded(program, solve, aside)
+        return _solve_nonlinear(with_implied_bounds(program, auxiliary), solve, deadline)
+    if _has_flat_ray(program, auxiliary):
+        return _confirm_unbounded(program, solve, auxiliary)
     solution = solve(program, reports=True)
     if solution.unbounded:
-        return _confirm_unbounded(program, solve, aside)
+        return _confirm_unbounded(program, solve, auxiliary)
     if solution.values is None and solution.stopped and program.start is not None:
         return replace(
             solution, values=program.start, objective=program.objective_at(program.start)
         )
     if solution.values is None or not program.needs - {"convex objective", "products"}:
         return solution
-    return _polished(program, solution, solution.values, aside)
+    return _polished(program, solution, solution.values, auxiliary)
 
 
 def _solve_nonlinear(program: Program, solve: Callable[..., Solution], deadline: float) -> Solution:
@@ -82,9 +82,9 @@ def _solve_nonlinear(program: Program, solve: Callable[..., Solution], deadline:
     point = scaled.functions.filled(point) if scaled.functions else point
     solution = doubted(scaled, replace(solution, values=point))
     seconds = max(_SECONDS_TO_POLISH, (deadline - time.monotonic()) / 4)
-    piece = continuous_piece(scaled, point)
-    small = (piece.lower < piece.upper).sum() <= _MOST_POLISHED
-    better = polished(piece, point, seconds) if small else None
+    continuous = with_discrete_fixed(scaled, point)
+    small = (continuous.lower < continuous.upper).sum() <= _MOST_POLISHED
+    better = polished(continuous, point, seconds) if small else None
     point = units * (point if better is None else better.point)
     return replace(solution, values=point, objective=program.objective_at(np.nan_to_num(point)))
 
@@ -145,7 +145,7 @@ def _solve_scaled(program: Program, solver: Solver, settings: Settings, scale: b
     )
 
 
-def _has_flat_ray(program: Program, aside: Solve) -> bool:
+def _has_flat_ray(program: Program, auxiliary: Solve) -> bool:
     """Whether a convex objective falls for ever along a direction without curvature.
 
     A QP solver's regularisation would turn that into a large finite optimum.
@@ -164,10 +164,10 @@ def _has_flat_ray(program: Program, aside: Solve) -> bool:
         1.0 * np.isinf(program.upper),
         program.integer,
     )
-    return bool(aside(rays).objective < -SOLVER_FEASIBILITY * np.abs(program.cost).max())
+    return bool(auxiliary(rays).objective < -SOLVER_FEASIBILITY * np.abs(program.cost).max())
 
 
-def continuous_piece(program: Program, point: Floats) -> Program:
+def with_discrete_fixed(program: Program, point: Floats) -> Program:
     """The program with every discrete choice made as at the point."""
     whole = np.round(point)
     lower = np.where(program.integer, whole, program.lower)
@@ -189,13 +189,13 @@ def continuous_piece(program: Program, point: Floats) -> Program:
     )
 
 
-def _polished(program: Program, solution: Solution, point: Floats, aside: Solve) -> Solution:
+def _polished(program: Program, solution: Solution, point: Floats, auxiliary: Solve) -> Solution:
     """A binary within the solver's tolerance of 0 lets a big-M row leak; this closes it."""
     rounded = replace(solution, values=np.where(program.integer, np.round(point), point))
-    piece = continuous_piece(program, point)
-    if program.integer.all() or "products" in piece.needs:
+    continuous = with_discrete_fixed(program, point)
+    if program.integer.all() or "products" in continuous.needs:
         return rounded
-    exact = aside(piece)
+    exact = auxiliary(continuous)
     if exact.unbounded:
         return exact
     if exact.values is None:
@@ -203,14 +203,14 @@ def _polished(program: Program, solution: Solution, point: Floats, aside: Solve)
     return replace(solution, values=exact.values, objective=exact.objective)
 
 
-def _confirm_unbounded(program: Program, solve: Solve, aside: Solve) -> Solution:
+def _confirm_unbounded(program: Program, solve: Solve, auxiliary: Solve) -> Solution:
     """Solvers say "unbounded" when only a relaxation is, or when nothing is feasible."""
     probe = solve(without_objective(program))
     if probe.values is None:
         return Solution(bound=np.inf if probe.infeasible else -np.inf, stopped=probe.stopped)
     point = probe.values
     found = Solution(point, program.objective_at(point))
-    if not program.needs or _has_flat_ray(program, aside):
+    if not program.needs or _has_flat_ray(program, auxiliary):
         return replace(found, unbounded=True)
     undecided = replace(found, stopped="unbounded relaxation")
     if program.needs == {"convex objective"}:
@@ -219,17 +219,19 @@ def _confirm_unbounded(program: Program, solve: Solve, aside: Solve) -> Solution
         return undecided
     if program.needs == {"integer"}:
         # A feasible MILP with rational data is unbounded exactly if its relaxation is.
-        return replace(found, unbounded=True) if aside(program.relaxed()).unbounded else undecided
+        return (
+            replace(found, unbounded=True) if auxiliary(program.relaxed()).unbounded else undecided
+        )
     level = float(program.cost @ point)
     for depth in _DEPTHS:
         floor = level - depth * (np.abs(program.cost).max() + abs(level))
         deep = solve(_with_objective_floor(program, floor))
         if deep.values is None:
             break
-        if aside(continuous_piece(program, deep.values)).unbounded:
+        if auxiliary(with_discrete_fixed(program, deep.values)).unbounded:
             return replace(found, unbounded=True)
         # A point above the floor proves nothing about what lies below it, so no bound.
-        polished = _polished(program, deep, deep.values, aside)
+        polished = _polished(program, deep, deep.values, auxiliary)
         undecided = replace(undecided, values=polished.values, objective=polished.objective)
     return undecided
 

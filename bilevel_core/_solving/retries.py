@@ -12,21 +12,14 @@ from bilevel_core._form.program import Program, Solution
 from bilevel_core._solving.programs import Solve, solve_program
 from bilevel_core._solving.rational.solver import RATIONAL
 from bilevel_core._solving.solver import Settings, Solver
+from bilevel_core._solving.stops import FINAL_STOPS, TROUBLE, is_trouble
 from bilevel_core._tolerances import DATA_ROUND_OFF
 
-TROUBLE = "numerical trouble"
-STOPS = ("time limit", "interrupted")
-"""After these, nothing more is tried."""
 Others = Callable[[], list[tuple[Solver, Settings]]]
 
 
-def is_trouble(stopped: str | None) -> bool:
-    """Whether a search ended because its solver failed, and not at a limit."""
-    return stopped is not None and stopped.startswith((TROUBLE, "no verdict"))
-
-
 def solve_with_retries(
-    program: Program, solver: Solver, settings: Settings, others: Others, aside: Solve
+    program: Program, solver: Solver, settings: Settings, others: Others, auxiliary: Solve
 ) -> tuple[Solution, Solver]:
     """The first sound answer and its solver, or else the best point with the reason to doubt it."""
     deadline, kept = time.monotonic() + settings.time_limit, None
@@ -36,7 +29,7 @@ def solve_with_retries(
             if attempt is RATIONAL:
                 found = attempt.solve(program, own)
             else:
-                found = solve_program(program, attempt, own, aside, scale)
+                found = solve_program(program, attempt, own, auxiliary, scale)
         except SolverError as error:
             found = Solution(stopped=f"{TROUBLE}: {error}")
         if found.values is not None and _breaks_a_whole_row(program, found.values):
@@ -45,7 +38,7 @@ def solve_with_retries(
             return found, attempt
         if kept is None or found.objective < kept.objective:
             kept = replace(found, stopped=found.stopped if kept is None else kept.stopped)
-        if found.stopped in STOPS:
+        if found.stopped in FINAL_STOPS:
             return replace(kept, stopped=found.stopped), solver
     assert kept is not None
     return kept, solver

@@ -9,8 +9,8 @@ from bilevel_core._errors import SolverError
 from bilevel_core._form.arrays import Floats
 from bilevel_core._form.program import Program, Solution
 from bilevel_core._solving.programs import Solve
-from bilevel_core._solving.retries import is_trouble
 from bilevel_core._solving.solver import Session
+from bilevel_core._solving.stops import is_trouble
 from bilevel_core._tolerances import DATA_ROUND_OFF, FARTHEST, ROUND_OFF, SHORT_ROUND_OFF, ZERO
 
 

@@ -36,4 +36,5 @@ class HighPoint(Reformulation):
 
 @bl.hookimpl
 def bilevel_reformulations() -> list[Reformulation]:
+    """Only an installed package needs this. `--method FILE.py` finds the class by itself."""
     return [HighPoint()]

@@ -31,6 +31,8 @@ _MOST_BINS, _MOST_STEMS = 40, 100
 _WIDTH = 7.0
 # Okabe and Ito's colours, which the colour-blind tell apart. The dashes do that in print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MORE_COLOURS = (*_COLOURS, "#882255", "#999933", "#332288", "#8c564b", "#888888")
+"""For the plot in which the dashes have another meaning."""
 _DASHES: Final = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
 _STYLE: dict[str, Any] = {
@@ -123,7 +125,7 @@ def _draw_run(axes: Axes, result: Result, number: int) -> Line2D:
     """A step line each for the value and the bound. Returns the run's key for the legend."""
     seconds, values, bounds = np.array(trace_of(result), float).T
     seconds, (low, high) = np.maximum(seconds, series.LEAST_SECONDS), axes.get_ylim()
-    colour = _COLOURS[number % len(_COLOURS)]
+    colour = _MORE_COLOURS[number % len(_MORE_COLOURS)]
     look: dict[str, Any] = {"color": colour, "marker": _MARKERS[number % len(_MARKERS)]}
     for figures, dash, fill, size in ((values, "-", colour, 5), (bounds, "--", "none", 8)):
         # A renderer fails on coordinates that are astronomically far outside the picture.

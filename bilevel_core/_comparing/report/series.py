@@ -1,10 +1,11 @@
 """The numbers behind the figures."""
 
 import math
+import statistics
 from collections.abc import Sequence
 
-from bilevel_core._comparing.rows import PROVEN, Row, grouped, varied
-from bilevel_core._running.result import trace_of
+from bilevel_core._comparing.rows import Row, grouped, varied
+from bilevel_core._running.result import PROVEN, trace_of
 
 PROFIT = "profit (−loss)"
 
@@ -72,10 +73,14 @@ def objective_window(rows: Sequence[Row]) -> tuple[float, float]:
     values = [sign * row.result.objective for row in rows if row.result.objective is not None]
     bounds = [sign * row.result.bound for row in rows if row.result.bound is not None]
     best = min(values) if values else max(bounds)
-    size = max(abs(best), best - max(bounds, default=best)) or unit
-    ends = [end for end in values + bounds if abs(end - best) <= 3 * size]
+    gap = abs(best - max(bounds, default=best))
+    size = max(abs(best), gap) or unit
+    # One run that ends far behind the rest must not squeeze them together.
+    behind = [abs(end - best) for end in values + bounds if abs(end - best) > _ALL_BUT_EQUAL * size]
+    farthest = max(gap, min(3 * size, 6 * statistics.median_low(behind or [size])))
+    ends = [end for end in values + bounds if abs(end - best) <= farthest]
     low, high = min(ends), max(ends)
-    reach = 1.5 * (high - low) if high - low > _ALL_BUT_EQUAL * size else size
+    reach = high - low if high - low > _ALL_BUT_EQUAL * size else size
     passed = [
         sign * figure
         for row in rows

@@ -14,7 +14,7 @@ from bilevel_core._form.problem import Problem
 from bilevel_core._form.program import Program, Solution
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.polishing import Polished, polished
-from bilevel_core._solving.programs import continuous_piece
+from bilevel_core._solving.programs import with_discrete_fixed
 from bilevel_core._symbolic.algebra import Expression
 from bilevel_core._symbolic.levels import (
     Constraint,
@@ -127,7 +127,9 @@ class NonlinearSet(OptimalSet):
     def _polish(self, reply: Floats) -> Polished | None:
         if (key := reply.tobytes()) not in self._polished:
             point = np.pad(reply, (0, len(self._program.lower) - len(reply)))
-            found = polished(continuous_piece(self._program, point), point, self._context.remaining)
+            found = polished(
+                with_discrete_fixed(self._program, point), point, self._context.remaining
+            )
             found = found and found._replace(point=found.point[: len(reply)])
             self._polished[key] = found
             self._polished[(found.point if found else reply).tobytes()] = found

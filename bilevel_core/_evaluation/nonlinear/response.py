@@ -22,7 +22,7 @@ from bilevel_core._form.program import Solution
 from bilevel_core._form.units import in_units
 from bilevel_core._planning.context import Context
 from bilevel_core._solving.polishing import polished
-from bilevel_core._solving.programs import continuous_piece
+from bilevel_core._solving.programs import with_discrete_fixed
 from bilevel_core._symbolic.algebra import Expression
 from bilevel_core._symbolic.levels import Constraint, Levels, joined, symbolic_program
 from bilevel_core._tolerances import REPLY_GAP, SAME_LOSS, VALUE_TIE, ZERO
@@ -290,7 +290,7 @@ class Response:
         start = np.resize(point[variables], len(program.lower))
         held = (np.arange(len(start)) >= len(own)) & (np.arange(len(start)) < len(variables))
         lower, upper = np.where(held, start, [program.lower, program.upper])
-        piece = continuous_piece(replace(program, lower=lower, upper=upper), start)
+        piece = with_discrete_fixed(replace(program, lower=lower, upper=upper), start)
         if (found := polished(piece, start, self._context.remaining)) is not None:
             point[own] = found.point[: len(own)]
 

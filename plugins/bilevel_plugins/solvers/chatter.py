@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 _OUTPUT_AND_ERROR = (1, 2)
 _SILENT_THREADS = ("bilevel", "ExecutorManagerThread", "QueueFeederThread")
@@ -44,7 +45,7 @@ class _Muffler:
 
     def _mute(self) -> None:
         _c_library().fflush(None)
-        with open(os.devnull, "wb", buffering=0) as nowhere:
+        with Path(os.devnull).open("wb", buffering=0) as nowhere:
             for descriptor in _OUTPUT_AND_ERROR:
                 self._saved[descriptor] = os.dup(descriptor)
                 os.dup2(nowhere.fileno(), descriptor)

@@ -124,6 +124,7 @@ def test_the_plot_of_progress_keeps_to_where_the_runs_end(sign):
     rows = [
         run("near", 100.0, 90.0, (1e12, -1e300), (110.0, 85.0)),
         run("far", 104.0, -1e9),
+        run("astray", 250.0, 85.0),
         run("blind", None, 80.0),
         run("empty", None, None),
     ]
@@ -135,7 +136,8 @@ def test_the_plot_of_progress_keeps_to_where_the_runs_end(sign):
     assert [line.get_ydata()[-1] for line in axes.get_lines()[:2]] == [sign * 100, sign * 90]
     labels = [text.get_text() for text in axes.get_legend().get_texts()]
     assert labels[1].startswith("far (bound ")
-    assert labels[2:4] == ["blind (no point)", "empty (no point, no bound)"]
+    assert labels[2] == f"astray (value {sign * 250:g})"
+    assert labels[3:5] == ["blind (no point)", "empty (no point, no bound)"]
     assert plot.saved_as("png")
 
 

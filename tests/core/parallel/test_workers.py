@@ -7,7 +7,7 @@ import numpy  # noqa: F401  (loads the BLAS)
 import pytest
 import threadpoolctl
 
-from bilevel_core._parallel.workers import thread_pools
+from bilevel_core._parallel.pools import thread_pools
 
 SCRIPT = """
 import _thread, os, signal, sys, threading, time
@@ -63,12 +63,11 @@ def test_the_work_goes_on(case):
 def test_overlapping_limits_leave_the_blas_as_it_was():
     def threads():
         return max(
-            pool["num_threads"]
-            for pool in thread_pools()._controller.select(user_api="blas").info()
+            pool["num_threads"] for pool in thread_pools._controller.select(user_api="blas").info()
         )
 
     with threadpoolctl.threadpool_limits(3, "blas"):
-        first, second = thread_pools().limit(2), thread_pools().limit(1)
+        first, second = thread_pools.limit(2), thread_pools.limit(1)
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
         assert threads() == 1
         second.__exit__(None, None, None)
