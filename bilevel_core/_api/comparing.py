@@ -33,15 +33,30 @@ def compare(
     scheduler: str | None = None,
     **options: Any,
 ) -> list[Result]:
-    """Solves once per combination of the options that are lists; by default, by every method.
+    """Solves once for each combination of the options that are lists; by default, by every method.
 
-    `source` is a Pyomo model, a study file, an MPS file, a folder, or a list of those. `vary`
-    gives the values to try for dotted keys, and `overrides` one value for each. With `out`, rows
-    are saved to that folder as they finish and are not run again, and the report goes there.
-    Rows run in `jobs` local processes, or on the Dask cluster at `scheduler`.
+    Each run is made in a worker process, with a time limit of 60 seconds unless one is given.
+    Results whose proofs contradict each other say so in their `notes`. After Ctrl-C the finished
+    ones are returned.
 
-    Results whose proofs contradict each other say so in their `notes`. After Ctrl-C the
-    finished ones are returned.
+    Args:
+        source: A Pyomo model, a study file, an MPS file, a folder of such files, or a list of
+            those.
+        aux: The AUX file of an MPS file. By default it is the one beside it.
+        overrides: One value for each of some dotted keys.
+        vary: The values to try for each of some dotted keys.
+        out: A folder for the report. Runs are saved there as they finish, and are not made again.
+        jobs: How many local processes work at once.
+        scheduler: The address of a Dask scheduler, whose cluster then does the work.
+        **options: The settings of a run, as for `solve`. A list gives the values to try.
+
+    Returns:
+        A result for each run. It also has `run`, the instance and the settings that were asked for,
+        and `root_relaxation`. A method that declines has the status `not_applicable`.
+
+    Raises:
+        InputError: A model, a file or an option is wrong. This is found before the first run.
+        NotApplicable: None of the solvers that were asked for is installed.
     """
     axes = axes_of({**(vary or {}), **options})
     comparison = run_comparison(source, aux, overrides or {}, axes, out, jobs, scheduler)

@@ -17,9 +17,14 @@ _log = logging.getLogger("bilevel")
 
 
 def write_mps(source: Any, path: PathLike) -> None:
-    """Writes a linear bilevel problem to an .mps or .mps.gz file, with its .aux beside it.
+    """Writes a linear bilevel problem as an MPS file, with its AUX file beside it.
 
-    `source` is a Pyomo model, a study file or an MPS file. No existing file is replaced.
+    Args:
+        source: A Pyomo model, or the path of a study file or an MPS file.
+        path: The .mps or .mps.gz file. No existing file is replaced.
+
+    Raises:
+        InputError: A file exists already, or the format cannot hold the problem.
     """
     from bilevel_core._files import mps
     from bilevel_core._files.mps.syntax import stem

@@ -44,12 +44,29 @@ def solve(
     write_scenarios: PathLike | None = None,
     **options: Any,
 ) -> Result:
-    """Solves a Pyomo model, a study file or an MPS file, and checks the answer.
+    """Solves a bilevel problem and checks the answer.
 
-    `options` are the settings of a run, such as `method`, `solver`, `semantics` and `alpha`.
-    `overrides` sets dotted keys. `write` names an .lp or .mps file for the reformulated
-    model, and `write_scenarios` a .csv file for the result's `scenario_frame`. A checked decision
-    is loaded into a Pyomo model.
+    A checked decision is loaded into a Pyomo model. A long run reports its progress to the logger
+    `bilevel` at the level INFO. After Ctrl-C, a search returns the best that it has found.
+
+    Args:
+        source: A Pyomo model, or the path of a study file or an MPS file.
+        aux: The AUX file of an MPS file. By default it is the one beside it.
+        overrides: Values for dotted keys, such as `{"parameters.upkeep": 40}`.
+        write: A new .lp or .mps file for the reformulated model.
+        write_scenarios: A new .csv file for the result's `scenario_frame`.
+        **options: The settings of the run, which override a study file's: `method`, `solver`,
+            `semantics`, `alpha`, `criterion`, `samples`, `sampling`, `validation_samples`,
+            `replications`, `seed`, `time_limit`, `gap`, `second_opinion`, `threads`, `scheduler`
+            and `solver_options`.
+
+    Returns:
+        The result, whichever status the run reached.
+
+    Raises:
+        InputError: The model, a file or an option is wrong.
+        NotApplicable: The method or the solver cannot take this problem.
+        SolverError: A solver or a worker process failed, and nothing could take its place.
     """
     with logged_progress() as progress:
         settings = merged(overrides, options)
@@ -64,7 +81,23 @@ def evaluate(
     overrides: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
-    """The objective of the leader's decision `at`, which maps variable names to values."""
+    """Finds the objective of a given decision, with the followers' replies and the best recourse.
+
+    Args:
+        source: A Pyomo model, or the path of a study file or an MPS file.
+        at: The leader's decision, as a value for each variable's name. A result's `decision` can be
+            passed as it is.
+        aux: The AUX file of an MPS file. By default it is the one beside it.
+        overrides: Values for dotted keys, such as `{"parameters.upkeep": 40}`.
+        **options: The settings of the run, as for `solve`.
+
+    Returns:
+        A result without a bound. A decision that holds has the status `feasible`.
+
+    Raises:
+        InputError: The input is wrong, or the decision lacks a value or leaves its bounds.
+        NotApplicable: The method or the solver cannot take this problem.
+    """
     with logged_progress() as progress:
         return run_evaluate(source, at, aux, merged(overrides, options), progress)
 

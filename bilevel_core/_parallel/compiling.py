@@ -24,10 +24,17 @@ _log = logging.getLogger("bilevel")
 def machine_code(
     rehearse: Callable[[jit.Run], None], *modules: ModuleType, **options: Any
 ) -> jit.Run | None:
-    """`run(function, *arguments)` for these modules' functions, or None while numba compiles.
+    """Compiles a kernel with numba, without ever waiting for the compiler.
 
-    The functions may call each other, and may allocate nothing. `rehearse(run)`, a function of a
-    module, runs each that will be asked for. `options` are those of `numba.njit`.
+    Args:
+        rehearse: A module-level function. Given `run`, it calls each function that will be asked
+            for.
+        *modules: Those that hold the kernel's functions, which may call each other and may allocate
+            nothing.
+        **options: Those of `numba.njit`.
+
+    Returns:
+        A function `run(function, *arguments)`, or None while numba compiles in another process.
     """
     if rehearse not in _loaders:
         kernel = jit.Kernel(rehearse, [module.__name__ for module in modules], options)

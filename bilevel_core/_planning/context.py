@@ -96,8 +96,13 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """`deadline` is a `time.monotonic()` value. `strict` is set on a second, careful attempt, and
-    `rational` on one in which every program is solved in rational arithmetic.
+    """What a step may ask of the run that it is part of. The core makes it.
+
+    Attributes:
+        options: The run's settings, such as `gap`, `seed` and `threads`.
+        deadline: When the step must end, as a value of `time.monotonic()`.
+        strict: Whether this is a second attempt, with tighter tolerances.
+        rational: Whether every program is solved in rational arithmetic.
     """
 
     options: Options
@@ -126,7 +131,11 @@ class Context:
         return max(0.0, self.deadline - time.monotonic())
 
     def kept(self, make: Callable[[], _Kept]) -> _Kept:
-        """What `make` gave in this method's earlier turn, so that a search can go on from there."""
+        """State that outlasts one of the method's turns under `auto`, so that a search can go on.
+
+        Args:
+            make: Makes the state. It is called in the first turn only.
+        """
         if self._kept is None:
             return make()
         if not self._kept:
@@ -134,7 +143,11 @@ class Context:
         return cast(_Kept, self._kept["state"])
 
     def aside(self, seconds: float = np.inf) -> "Context":
-        """For work on the side: open solvers, no gap, no reports, and at most `seconds`."""
+        """A context for auxiliary problems: on an open solver, with no gap, and reporting nothing.
+
+        Args:
+            seconds: The most time that it has, within this context's deadline.
+        """
         plain = {"method": "auto", "solver": "auto", "solver_options": {}, "gap": 0.0}
         return replace(
             self,
@@ -147,7 +160,12 @@ class Context:
         )
 
     def why_no_solver(self, needs: Iterable[Feature], among: list[str] | None = None) -> str | None:
-        """Why this run's solver cannot do these things or is not `among` these; else None."""
+        """For `accepts`: why the run's solver will not do, or None if it will.
+
+        Args:
+            needs: The features that it must have, such as `sos1`, `indicator` or `products`.
+            among: The names of the only solvers that will do.
+        """
         try:
             self._solver(frozenset(needs), among)
         except NotApplicable as refusal:
@@ -155,7 +173,17 @@ class Context:
         return None
 
     def solve(self, program: Program, gap: float | None = None) -> Solution:
-        """Solves a program, scaled, on this run's solver, within the run's gap unless given."""
+        """Solves a single-level program on the run's solver.
+
+        The program is scaled, the answer is polished, and a failure is tried again in other ways.
+
+        Args:
+            program: What to solve, as from `Problem.program`.
+            gap: The relative gap. By default it is the run's.
+
+        Raises:
+            NotApplicable: The solver lacks a feature that the program needs.
+        """
         return self._solve(program, gap)
 
     def _solve(
@@ -196,16 +224,33 @@ class Context:
         return session if self.rational else SafeSession(session, program, self._afresh)
 
     def backend(self, names: Iterable[str]) -> tuple[str, Settings]:
-        """For an algorithm that uses a solver's own API: which of these to use, and how.
+        """For an algorithm that uses a solver's own interface: which solver to use, and how.
 
-        Raises NotApplicable if this run's solver is none of them.
+        Args:
+            names: The solvers that the algorithm can drive.
+
+        Returns:
+            The name of one of them, and its settings.
+
+        Raises:
+            NotApplicable: The run's solver is none of them.
         """
         solver = self._solver(frozenset(), list(names))
         self._record.solver = solver.name
         return solver.name, self._settings(solver)
 
     def solve_problem(self, problem: Problem, method: str = "auto") -> Solution:
-        """Solves another problem by a chain of its own. The answer is not checked."""
+        """Solves another bilevel problem by a chain of its own. The answer is not checked.
+
+        Its progress counts as the run's only if it is the problem that this step was given.
+
+        Args:
+            problem: What to solve.
+            method: The steps that the chain must hold, joined by `+`.
+
+        Raises:
+            NotApplicable: No such chain takes the problem.
+        """
         options = self.options.model_copy(update={"method": method})
         context = replace(self, options=options, _reporter=self._reporter_for(problem), _kept=None)
         return self._registry.solve(problem, context)
@@ -214,9 +259,13 @@ class Context:
     def workers(
         self, work: Callable[[Any, "Context"], Any]
     ) -> Iterator[Callable[[Sequence[Any]], list[Any]]]:
-        """Yields a function that maps `work(task, context)` over tasks, in order.
+        """Spreads tasks over the run's `threads`, or over the cluster at its `scheduler`.
 
-        It runs on `threads` cores or on the `scheduler`, each of which gets one copy of `work`.
+        Args:
+            work: Called as `work(task, context)`. Each process gets one copy of it.
+
+        Yields:
+            A function from a list of tasks to their answers, in order.
         """
         alone = self.options.model_copy(update={"threads": 1, "scheduler": None})
         context = replace(self, options=alone, _reporter=SILENT, _subject=None)
@@ -243,7 +292,16 @@ class Context:
             self._record.notes.append(text)
 
     def progress(self, objective: float, bound: float, nodes: int) -> None:
-        """Reports the best objective and a proven bound of the problem that the step was given."""
+        """Reports a search's state, for the progress line and the comparison's plot.
+
+        It is cheap enough for every node. The figures must be about the problem that the step was
+        given, and not about a part of it. The core drops what does not hold for the user's problem.
+
+        Args:
+            objective: That of the best feasible point, or infinity.
+            bound: A proven lower bound, or minus infinity.
+            nodes: How many nodes have been searched.
+        """
         self._reporter(objective, bound, nodes)
 
     def _reporter_for(self, problem: Problem) -> Reporter:

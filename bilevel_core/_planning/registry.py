@@ -28,6 +28,8 @@ STEP_ATTRIBUTES = ("name", "treats", "order", "summary")
 _GROUP = "bilevel"
 _hookspec = pluggy.HookspecMarker(_GROUP)
 hookimpl = pluggy.HookimplMarker(_GROUP)
+"""Marks a plugin's function as one of the hooks `bilevel_models`, `bilevel_reformulations`,
+`bilevel_solvers`, `bilevel_commands` and `bilevel_recourse`."""
 _log = logging.getLogger("bilevel")
 
 
@@ -35,10 +37,14 @@ _log = logging.getLogger("bilevel")
 class Model:
     """A model that study files can name.
 
-    `build` returns a Pyomo model. `examples` are files to start from; those with the
-    same stem are copied along.
-    `describe(problem, decision, scenario)` gives a result's `details`, where `scenario` is the
-    random data that sets the quantile. If it has an argument `validation`, it gets the result's.
+    Attributes:
+        name: What a study file gives as its `model`.
+        summary: One line for `bilevel list`.
+        build: Returns a Pyomo model, from the study's parameters.
+        examples: Study files for `bilevel example`. Files with the same stem are copied along.
+        describe: Gives a result's `details`. It is called with the problem, the decision, and the
+            random data of the scenario that sets the quantile. If it has an argument `validation`,
+            it gets the result's.
     """
 
     name: str
@@ -50,7 +56,12 @@ class Model:
 
 @dataclass(frozen=True)
 class Command:
-    """A subcommand: a function whose annotations Typer reads."""
+    """A subcommand of `bilevel`.
+
+    Attributes:
+        name: The word after `bilevel`.
+        function: What it runs. Typer makes the flags from its annotations.
+    """
 
     name: str
     function: Callable[..., None]

@@ -51,9 +51,15 @@ class Preserves(enum.Enum):
 class Reduction:
     """A reformulated problem and the way back.
 
-    `invert` maps a solution of `problem` to one of the original. It is called only if there
-    is a point. By default the original's columns are taken to come first. `caveat` says why
-    the reduction is not exact.
+    The new objective must have the old one's value, with no scaling or offset, because bounds are
+    carried back as they are.
+
+    Attributes:
+        problem: The reformulated problem.
+        invert: Maps a solution of `problem` to one of the original. It is called only if there is a
+            point. Without it, the original's columns are taken to come first.
+        preserves: Which of the new problem's points and bounds hold for the original.
+        caveat: Why the reduction is not exact, for the result's `reason`.
     """
 
     problem: Problem
@@ -62,6 +68,7 @@ class Reduction:
     caveat: str | None = None
 
     def inverted(self, solution: Solution, original: Problem) -> Solution:
+        """The solution in terms of the `original` problem."""
         if solution.values is None:
             return solution
         if self.invert is not None:
@@ -75,20 +82,27 @@ class Reduction:
 
 
 class Step(ABC):
-    """A part of a method, registered under `name`.
+    """A part of a method. Subclass `Reformulation` or `Algorithm`.
 
-    A chain holds at most one step per `treats`, in increasing `order` (see `Place`), and `auto`
-    tries lower orders first. A step is never shown random data, a pessimistic follower, composed
-    risk measures or nonlinear functions unless `handles` says so.
+    A method runs as a chain of steps, each of which is given the problem that the one before has
+    left.
 
-    An `implied` step is added when needed and left out of the method's name.
-    A step that `prepares` another is tried only when that one is named. It need not be exact,
-    and a NotApplicable from its `apply` is final. A `baseline` exists to be measured against,
-    and `compare` runs it only when it is named.
-
-    `assumes` is what its proof takes on trust, for the result to list. A step for followers is
-    not shown the model's multiplier bounds unless it `uses_declared_bounds`. A `rational` step
-    adds no tolerance of its own, so a second opinion in rational arithmetic may take it.
+    Attributes:
+        name: What `--method` and a result call it.
+        summary: One line for `bilevel list`.
+        treats: What it removes: `follower`, `quantile`, or a word of your own. A chain holds at
+            most one step for each.
+        order: Its `Place` in a chain. `auto` tries lower orders first.
+        handles: What it may be shown: `random` data, a `pessimistic` follower, sums and limits of
+            `risks`, and `nonlinear` functions. It never sees a problem with any other of these.
+        implied: Whether it is a helper, which is added when needed and left out of a method's name.
+        prepares: The name of a step that it serves. It is then tried only when that one is named,
+            it need not be exact, and a `NotApplicable` from its `apply` is final.
+        baseline: Whether `compare` runs it only when it is named.
+        assumes: What its proof takes on trust, for the result's `assumptions`.
+        uses_declared_bounds: Whether a step for followers needs the model's multiplier bounds.
+        rational: Whether it adds no tolerance of its own, so that a second opinion in rational
+            arithmetic may take it.
     """
 
     name: str
@@ -105,7 +119,12 @@ class Step(ABC):
 
     @abstractmethod
     def accepts(self, problem: Problem, context: Context) -> str | None:
-        """None if this step can take the problem, else the reason why not."""
+        """Whether this step can take the problem.
+
+        Returns:
+            None if it can, or else the reason why not. Name a variable or a row in single quotes:
+            such a reason comes first when no method applies.
+        """
 
     def advises_against(self, problem: Problem, context: Context) -> str | None:
         """A reason for `auto` to pass this step over although it accepts the problem.
@@ -115,10 +134,11 @@ class Step(ABC):
         return None
 
     def contends(self, problem: Problem, context: Context) -> bool:
-        """Whether `auto` should probe this step for followers, and others beside it.
+        """Whether `auto` should give this step for followers a turn beside other methods.
 
-        That happens when its first choice contends and does not end quickly. The best point so
-        far is then the problem's `start`. An algorithm that is a restriction serves as a heuristic.
+        That happens when `auto`'s first choice contends too, and does not end quickly. The best
+        point so far is then the problem's `start`. An algorithm that is a restriction serves as a
+        heuristic.
         """
         return False
 
@@ -128,19 +148,39 @@ class Step(ABC):
 
 
 class Reformulation(Step):
+    """A step that turns its problem into another, for later steps or a solver."""
+
     @abstractmethod
     def apply(self, problem: Problem, context: Context) -> Reduction:
-        """May raise NotApplicable for a reason that only the work itself reveals."""
+        """Reformulates a problem that `accepts` has taken.
+
+        Returns:
+            The new problem, and the way back.
+
+        Raises:
+            NotApplicable: For a reason that only the work itself reveals.
+        """
 
 
 class Algorithm(Step):
-    """A step that ends the chain by solving the problem itself."""
+    """A step that ends the chain by solving the problem itself.
+
+    Attributes:
+        preserves: `RESTRICTION` for a heuristic, and `RELAXATION` if its points may fail the check.
+        caveat: Why it is not exact, for the result's `reason`.
+    """
 
     preserves: Preserves = Preserves.EXACT
     caveat: str | None = None
 
     @abstractmethod
-    def solve(self, problem: Problem, context: Context) -> Solution: ...
+    def solve(self, problem: Problem, context: Context) -> Solution:
+        """Solves a problem that `accepts` has taken, within `context.remaining` seconds.
+
+        Returns:
+            The best point, a proven bound, and why the search stopped if it did not finish. The
+            core checks the point and awards the status.
+        """
 
 
 def shown_to(step: Step, problem: Problem) -> Problem | None:

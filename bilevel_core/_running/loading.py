@@ -56,9 +56,8 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
         notes = study.notes(problem)
         options = study.options
         if "method" not in overrides:
-            options = options.model_copy(
-                update={"method": relative_to(path.parent, options.method)}
-            )
+            method = relative_to(path.parent, options.method)
+            options = options.model_copy(update={"method": method})
         return Loaded(problem, options, study.model.describe, None, notes)
 
     settings: dict[str, Any] = {}
@@ -67,8 +66,9 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
     for key in ("parameters", "uncertainty"):
         if key in settings:
             advice = "; a Pyomo model gets its random data from bl.Random(data=...)"
+            hinted = key == "uncertainty" and not path
             raise InputError(
-                f"'{key}' goes only with a study file{advice * (key == 'uncertainty' and not path)}",
+                f"'{key}' goes only with a study file{advice * hinted}",
                 key=key,
             )
     options, compiled = validated(Options, settings), None

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from bilevel_core._errors import InputError, blamed, quoted, unknown_name
 from bilevel_core._files.builders import _users_code
-from bilevel_core._planning.registry import STEP_ATTRIBUTES, Registry, file_and_class
+from bilevel_core._planning.registry import STEP_ATTRIBUTES, Registry, file_and_class, installed
 from bilevel_core._planning.steps import Algorithm, Reformulation, Step
 
 
 def relative_to(folder: Path, method: str) -> str:
     """The method of a study file, whose paths are relative to that file's folder."""
-    parts = [part.strip() for part in method.split("+")]
+    parts = installed().parts_of(method)
     return "+".join(str(folder / part) if file_and_class(part) else part for part in parts)
 
 

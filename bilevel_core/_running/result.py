@@ -30,7 +30,35 @@ class _Attached:
 
 @dataclass(frozen=True, kw_only=True)
 class Result(_Attached):
-    """The fields are the keys of the JSON result; docs/results.md explains each."""
+    """What a run found. The attributes are the keys of the JSON result.
+
+    Attributes:
+        status: `optimal`, `infeasible` or `unbounded`, which are proven; `feasible`, for a checked
+            point without a proof; `unknown`; or, in a comparison, `not_applicable`.
+        reason: Why the status is not `optimal`.
+        objective: The checked objective of the decision, in the model's own sense.
+        bound: A proven bound on the optimum, in the same sense.
+        gap: The distance between the two, relative to the objective.
+        decision: The value of each variable that is decided before the random data is known.
+        basis: What the objective is about: the problem as stated (`exact`), a `sample` drawn from
+            it, or a safe bound on the true value (`guarantee`).
+        validation: For a sample or a guarantee, the decision's objective on fresh samples, with a
+            confidence interval.
+        verified: Whether the decision passed the independent check.
+        method: The steps that ran, joined by `+`.
+        solver: The solver that they ran on, or `none`.
+        semantics: `optimistic` or `pessimistic`.
+        seconds: The time of the run, without that for reading the model.
+        alpha: The level of the objective's quantile or CVaR.
+        size: The `variables`, `integers`, `constraints` and `nonzeros` of the reformulated model.
+        effort: The `build_seconds`, `solve_seconds` and `nodes`.
+        notes: Remarks that do not change the status.
+        details: The model's own description of the answer.
+        assumptions: The model's declarations that the bound takes on trust.
+        second_opinion: What a second solve said of the proof, if one was made.
+        follower_tolerance: For a nonlinear follower, how near optimal its reply is proven,
+            relatively.
+    """
 
     status: Status
     reason: str | None = None
@@ -55,6 +83,7 @@ class Result(_Attached):
     follower_tolerance: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes, as `--json` prints them."""
         return asdict(self)
 
     def to_frame(self) -> Any:
@@ -64,7 +93,14 @@ class Result(_Attached):
         return pd.json_normalize(self.to_dict())
 
     def scenario_frame(self) -> Any:
-        """A pandas frame with a row per scenario of the table or of the run's sample."""
+        """The decision's outcome in each scenario of the table or of the run's sample.
+
+        Returns:
+            A pandas frame with each scenario's probability, objective, random data and replies.
+
+        Raises:
+            InputError: There is no random data or no decision, or the result is from `compare`.
+        """
         table = getattr(self, "_scenarios", None)
         if table is None:
             raise InputError(

@@ -18,12 +18,20 @@ from bilevel_core._tolerances import ZERO
 
 @dataclass(frozen=True)
 class Settings:
-    """These mean the same on every solver.
+    """How to solve a program. These mean the same on every solver.
 
-    `time_limit` is in wall-clock seconds. A search may stop once objective - bound is at most
-    `gap * |objective|` or `absolute_gap`. `strict` asks for tolerances as near to 1e-9 as the
-    solver works well with. `presolve` is off on a retry.
-    `options` are the solver's own and override the rest.
+    Attributes:
+        time_limit: In wall-clock seconds.
+        gap: A search may stop once objective - bound is at most this share of the objective's size.
+        absolute_gap: It may also stop once that difference is at most this.
+        seed: For the solver's random choices.
+        threads: How many it may use.
+        strict: Asks for tolerances as near to 1e-9 as the solver works well with.
+        options: The solver's own options, which override the rest.
+        presolve: False on a retry.
+        progress: If it is not None, a search may call it as often as it likes, from any thread,
+            with the best objective, the proven bound and the number of nodes. A missing figure is
+            infinite.
     """
 
     time_limit: float = np.inf
@@ -38,9 +46,15 @@ class Settings:
 
 
 class Solver(ABC):
-    """A back end, registered under `name`.
+    """A solver back end.
 
-    `auto` takes the lowest `rank` among the `open_source` solvers with the needed `features`.
+    Attributes:
+        name: What `--solver` and a result call it.
+        summary: One line for `bilevel list`.
+        features: What it takes beyond linear programs: `integer`, `sos1`, `indicator`, `convex
+            objective`, `products` and `nonlinear`.
+        open_source: Whether `auto` may take it.
+        rank: Among the open solvers with the needed features, `auto` takes the lowest.
     """
 
     name: str
@@ -59,10 +73,19 @@ class Solver(ABC):
 
     @abstractmethod
     def solve(self, program: Program, settings: Settings) -> Solution:
-        """Report "unbounded or infeasible" as `unbounded`: the core finds out which."""
+        """Solves a program that needs only this solver's `features`.
+
+        Returns:
+            The best point and bound. Report "unbounded or infeasible" as `unbounded`: the core
+            finds out which.
+
+        Raises:
+            InputError: One of `settings.options` is wrong.
+            SolverError: The solver failed. The core then tries other settings and solvers.
+        """
 
     def session(self, program: Program, settings: Settings) -> "Session":
-        """Override this to re-solve from the last basis."""
+        """A program to solve many times. Override this to start from the last basis."""
         return Session(self, program, settings)
 
     def write(self, program: Program, columns: list[str], rows: list[str], path: Path) -> bool:
@@ -80,16 +103,19 @@ class Session:
         self._solver, self._program, self._settings = solver, program, settings
 
     def set_cost(self, cost: Floats) -> None:
+        """Replaces the objective's linear coefficients."""
         self._program = replace(self._program, cost=cost.copy())
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
+        """Replaces the bounds of all the columns."""
         self._program = replace(self._program, lower=lower.copy(), upper=upper.copy())
 
     def set_row_bounds(self, lower: Floats, upper: Floats) -> None:
+        """Replaces the sides of all the rows."""
         self._program = replace(self._program, row_lower=lower.copy(), row_upper=upper.copy())
 
     def add_rows(self, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
-        """For a program without products or switches in its rows."""
+        """Appends `lower <= matrix @ x <= upper`, if no row has products or an indicator."""
         self._program = replace(
             self._program,
             matrix=sparse.csr_array(sparse.vstack([self._program.matrix, matrix])),
@@ -98,6 +124,7 @@ class Session:
         )
 
     def solve(self, time_limit: float = np.inf) -> Solution:
+        """Solves the program as it now is, in at most `time_limit` seconds."""
         program, settings = self._program, replace(self._settings, time_limit=time_limit)
         if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
             return Solution(bound=np.inf)
