@@ -1,7 +1,5 @@
 """The search: a greedy start, then branching on the flips that spoil a known reply."""
 
-import math
-
 import numpy as np
 
 from bilevel_core.plugin import NONE, Bools, Context, Floats, Problem, Solution, completed
@@ -12,14 +10,13 @@ from bilevel_plugins.followers.reply_search.switchboard import switchboard_of
 from bilevel_plugins.shared.flips import Flips, known_values
 from bilevel_plugins.shared.search.best_first import BestFirst
 from bilevel_plugins.shared.search.incumbent import Incumbent
-from bilevel_plugins.shared.search.stopping import Ending, Stopped, check_time, uninterrupted
+from bilevel_plugins.shared.search.stopping import Ending, Stopped, uninterrupted
 
 _FEWEST_TO_MEND, _MOST_MENDED = 300, 100_000
-_MOST_NEARBY, _SHARE_NEARBY, _NODES_BETWEEN = 20_000, 0.5, 10
 _GREEDY_WORK = 2000
 
-_Node = tuple[float, Bools, Bools]
-"""A bound, the flips that are made, and those that are still open."""
+_Node = tuple[Bools, Bools]
+"""The flips that are made, and those that are still open."""
 
 
 class Tree:
@@ -33,12 +30,9 @@ class Tree:
         self._each, self._none = np.eye(count, dtype=bool), np.zeros(count, bool)
         self._mender = Mender(self._board, flips.most, context)
         self._cubes, self._promise = Cubes(count), np.arange(count)
-        self._flipped = self._none
         self._threshold = -np.inf
         self._doubt: str | None = None
-        self._numbers, self._replaced = context.generator("nearby"), set[bytes]()
-        self._nearby_nodes = 0
-        self._tree.add(-np.inf, (-np.inf, self._none, ~self._none))
+        self._tree.add(-np.inf, (self._none, ~self._none))
 
     def search(self, context: Context, start: Floats | None) -> Solution:
         """Goes on from where an earlier call stopped."""
@@ -52,12 +46,6 @@ class Tree:
                 self._begin()
             tree.run(context, self._branch)
         return tree.solution(ending.reason or self._doubt, before)
-
-    def _branch(self, _: float, node: _Node) -> None:
-        if self._nearby_nodes < _SHARE_NEARBY * (self._tree.nodes - 1):
-            self._search_nearby()
-        for child in self._children(*node):
-            self._tree.add(child[0], child)
 
     def _begin(self) -> None:
         """Adds the best flip for as long as there is one."""
@@ -77,54 +65,37 @@ class Tree:
                 )
             flipped = options[np.argmin(losses)]
 
-    def _search_nearby(self) -> None:
-        """Tries every way to replace a few flips of the best decision, unless it has before."""
-        flips, kept = self._flips, self._flipped.copy()
-        depth = max(k for k in (1, 2, 3) if k == 1 or math.comb(len(kept), k) <= _MOST_NEARBY)
-        self._nearby_nodes += _NODES_BETWEEN
-        for flip in self._numbers.permutation(np.flatnonzero(kept)):
-            if flips.depth(flips.room(kept, self._none), ~kept) < depth:
-                kept[flip] = False
-        if flips.most <= depth or not kept.any() or kept.tobytes() in self._replaced:
-            return
-        self._replaced.add(kept.tobytes())
-        waiting: list[_Node] = [(-np.inf, kept, ~kept)]
-        for _ in range(_MOST_NEARBY // 10):
-            if waiting:
-                waiting += self._children(*waiting.pop())
-                self._nearby_nodes += 1
-
-    def _children(self, bound: float, flipped: Bools, open_: Bools) -> list[_Node]:
-        flips, depth = self._flips, 0
-        check_time(self._context)
+    def _branch(self, bound: float, node: _Node) -> None:
+        (flipped, open_), flips, depth = node, self._flips, 0
         room = flips.room(flipped, open_)
         if (room < 0).any():
-            return []
+            return
         if (open_ := flips.affordable(room, open_)).any():
             depth = flips.depth(room, open_)
         elif not flips.allows(flipped):
-            return []
+            return
         exits = self._cubes.exits(flipped, open_, single=depth == 1)
         if depth > 1 and not self._board.max_min and (exits is None or exits.any()):
             bound = max(bound, self._replies.bound(flipped, open_))
         if self._tree.prunes(bound):
-            return []
+            return
         if exits is None:
             cube = self._judged(flipped)[1]
             exits = open_ if cube is None else open_ & cube.held
         if not exits.any():
-            return []
+            return
         left = self._unmended(flipped, exits if depth == 1 else open_, depth)
         if left is None and depth == 1:
             left = flipped | self._each[exits]
         if left is not None:
-            return [(bound, decision, self._none) for decision in left]
+            for decision in left:
+                self._tree.add(bound, (decision, self._none))
+            return
         # The most promising flip keeps all the others open, and is added last to be taken first.
-        open_, children = open_ & ~exits, []
+        open_ = open_ & ~exits
         for flip in self._promise[exits[self._promise]][::-1].tolist():
-            children.append((bound, flipped | self._each[flip], open_))
+            self._tree.add(bound, (flipped | self._each[flip], open_))
             open_ = open_ | self._each[flip]
-        return children
 
     def _unmended(self, flipped: Bools, open_: Bools, depth: int) -> Bools | None:
         """Of the decisions with one or two more flips, those that no mended reply settles.
@@ -177,7 +148,6 @@ class Tree:
         if self._incumbent.offer(found):
             if found.unbounded:
                 raise Stopped("unbounded")
-            self._flipped = flipped
             self._threshold = self._replies.threshold(self._incumbent.cutoff)
         if found.stopped == "time limit":
             raise TimeoutError
