@@ -32,7 +32,7 @@ _SHARE_OF_TIME = 0.5
 
 
 class Heuristics:
-    """`best` is the incumbent's decision, until a `retreat` from it."""
+    """`best` is the incumbent's decision, until it is rounded or retreats."""
 
     def __init__(
         self,
@@ -54,9 +54,8 @@ class Heuristics:
         self._columns = int((space.linked & (root.lower < root.upper)).sum())
         self.best = nothing_at(np.full(len(root.lower), np.nan))
 
-    def offer(self, found: Candidate, or_equal: bool = False) -> None:
-        margin = tolerances.SHORT_ROUND_OFF * abs(found.objective) if or_equal else 0.0
-        if self._queue.incumbent.offer(replace(found.solution, objective=found.objective), margin):
+    def offer(self, found: Candidate) -> None:
+        if self._queue.incumbent.offer(replace(found.solution, objective=found.objective)):
             self.best = found
 
     def confirm(self, point: Floats) -> None:
@@ -122,7 +121,13 @@ class Heuristics:
 
     def round(self) -> None:
         if isinstance(self._explorer, Derived) and self.best.objective < np.inf:
-            self._improve(self._local.round, or_equal=True)
+            objective, constant = self.best.objective, self._problem.objective.constant[0]
+            varying = min(abs(objective), abs(objective - constant))
+            limit = np.nextafter(objective + tolerances.NO_GAP / 4 * varying, np.inf)
+            self._local.move_to(self.best)
+            self._local.round(limit)
+            if (rounded := self._local.confirmed()).objective < limit:
+                self.best = rounded
 
     def retreat(self) -> None:
         """To a decision a little further from its ties, if the check cannot tell them apart."""
@@ -176,7 +181,7 @@ class Heuristics:
     def _try(self, aims: Iterable[Floats]) -> None:
         self._improve(lambda: [self._local.offer(aim) for aim in aims])
 
-    def _improve(self, work: Callable[[], object], or_equal: bool = False) -> None:
+    def _improve(self, work: Callable[[], object]) -> None:
         """Lets the local search work from the best decision, and confirms where it ends."""
         local = self._local
         local.move_to(self.best)
@@ -184,4 +189,4 @@ class Heuristics:
             work()
         finally:
             if local.objective < np.inf:
-                self.offer(local.confirmed(), or_equal)
+                self.offer(local.confirmed())

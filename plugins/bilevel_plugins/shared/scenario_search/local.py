@@ -33,19 +33,18 @@ class LocalSearch:
             self._step = _FIRST_STEP
         self.point, self.objective, self._found = best.point, best.objective, best
 
-    def offer(self, aim: Floats, or_equal: bool = False) -> bool:
-        """Whether the feasible decision nearest to this is better, and so the new one."""
+    def offer(self, aim: Floats, limit: float | None = None) -> bool:
+        """Moves to the feasible decision nearest to this if it is better, or below `limit`."""
         if self.objective < np.inf:
             check_time(self.context)
         point = self._space.nearest(aim, self._root, self.context)
         if point is None or point.tobytes() in self._tried or np.array_equal(point, self.point):
             return False
         self._tried.add(point.tobytes())
-        limit = self.objective + (1 if or_equal else -1) * tolerances.SHORT_ROUND_OFF * min(
-            abs(self.objective), 1e300
-        )
+        if limit is None:
+            limit = self.objective - tolerances.SHORT_ROUND_OFF * min(abs(self.objective), 1e300)
         objective, found = self._explorer.estimate(point, limit, self.context)
-        if not objective < limit + 1e-300 * or_equal:
+        if not objective < limit:
             return False
         self.point, self.objective, self._found = point, objective, found
         return True
@@ -79,13 +78,15 @@ class LocalSearch:
             if len(rising) and len(falling):
                 yield unit[self._numbers.choice(rising)] - unit[self._numbers.choice(falling)]
 
-    def round(self) -> None:
-        """Drops the digits that gain nothing. An optimum often lies on a number of the data."""
+    def round(self, limit: float) -> None:
+        """Drops digits while the objective stays below `limit`. An optimum often lies on a number
+        of the data, and a decision just past that has only spent a tolerance.
+        """
         for column in self._columns[~self._space.integer[self._columns]]:
             for digits in range(1, _MOST_DIGITS):
                 point = self.point.copy()
                 point[column] = float(f"{point[column]:.{digits}g}")
                 if abs(point[column]) < 10.0**-digits * self._widths[column] / 100:
                     point[column] = 0
-                if point[column] == self.point[column] or self.offer(point, or_equal=True):
+                if point[column] == self.point[column] or self.offer(point, limit):
                     break

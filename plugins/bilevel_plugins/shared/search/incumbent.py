@@ -39,11 +39,11 @@ class Incumbent:
     def values(self) -> Floats | None:
         return self.best.values
 
-    def offer(self, found: Solution, margin: float = 0.0) -> bool:
-        """Takes a feasible point that is better, or worse by less than `margin`. True if so."""
+    def offer(self, found: Solution) -> bool:
+        """Takes a feasible point if it is better. True if so."""
         objective = -np.inf if found.unbounded else found.objective
         is_point = found.unbounded or found.values is not None
-        if not (is_point and objective < self.objective + margin):
+        if not (is_point and objective < self.objective):
             return False
         self.best, self.objective = found, objective
         self.cutoff = cutoff_of(objective, *self._sizes)
