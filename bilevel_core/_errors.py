@@ -43,6 +43,10 @@ class UnknownKey(InputError):
     """The last part of `key` has no meaning where it stands."""
 
 
+class Unreadable(InputError):
+    """The `file` cannot be opened, which may be the fault of whatever named it."""
+
+
 class NotApplicable(BilevelError):
     """The method or solver cannot take this problem. The message says why."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bilevel_core._errors import InputError, at_key, blamed, shortened
+from bilevel_core._errors import InputError, Unreadable, at_key, blamed, shortened
 from bilevel_core._files.builders import call_builder, find_model, parameter_names
 from bilevel_core._files.misplaced import hinting_at_top_level, missing_model, refuse_inner_keys
 from bilevel_core._files.study_data import StudyData
@@ -74,7 +74,7 @@ def _complete(
     if isinstance(source, str):
         data_file = path.parent / source
         others.pop("uncertainty", None)
-        with at_key("uncertainty"):
+        with _blaming(path, path, overrides), at_key("uncertainty"):
             document["uncertainty"] = read_toml(data_file)
     # The whole table comes first, so that other overrides can reach into it.
     keys = sorted(others, key=lambda key: key != "uncertainty")
@@ -88,7 +88,8 @@ def _blaming(study: Path, data_file: Path, overridden: Collection[str]) -> Itera
         yield
     except InputError as error:
         key = error.key or ""
-        if error.file or any(_within(key, one) or _within(one, key) for one in overridden):
+        elsewhere = error.file is not None and not isinstance(error, Unreadable)
+        if elsewhere or any(_within(key, one) or _within(one, key) for one in overridden):
             error.args = (shortened(str(error)),)
         else:
             blamed(data_file if _within(key, "uncertainty") else study, error)

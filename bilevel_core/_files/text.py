@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Collection
 from pathlib import Path
 
-from bilevel_core._errors import InputError, in_file
+from bilevel_core._errors import InputError, Unreadable, in_file
 from bilevel_core._files.code_pages import decode_legacy
 
 MOST_BYTES = 256 * 2**20
@@ -38,19 +38,19 @@ def read_bytes(path: Path) -> bytes:
     """A file's content, unpacked if it is gzip."""
     try:
         if path.is_dir():
-            raise InputError(f"{path}: this is a folder, not a file", file=path)
+            raise Unreadable(f"{path}: this is a folder, not a file", file=path)
         check_size(path.stat().st_size)
         with path.open("rb") as file:
             # A pipe states no size, so the read is bounded as well.
             content = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
     except FileNotFoundError:
-        raise InputError(f"{path}: no such file", file=path) from None
+        raise Unreadable(f"{path}: no such file", file=path) from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}", file=path) from None
+        raise Unreadable(f"{path}: cannot be read: {error.strerror}", file=path) from None
     except InputError:
         raise
     except ValueError:
-        raise InputError(f"{str(path)!r} cannot be the name of a file", file=path) from None
+        raise Unreadable(f"{str(path)!r} cannot be the name of a file", file=path) from None
     check_size(len(content))
     return _unpacked(content) if content.startswith(_GZIP_MARK) else content
 

@@ -74,6 +74,10 @@ def test_the_files_that_a_study_names(place):
     assert place({"study.toml": "seed = 1\nalpha = 0,8"}) == (None, "study.toml", 2, None)
     apart = {"study.toml": 'uncertainty = "demand.toml"\n' + HEAD, "demand.toml": DATA + "far = 1"}
     assert place(apart) == ("uncertainty.far", "demand.toml", None, None)
+    lost = {"study.toml": HEAD + '[uncertainty]\nscenarios = "gone.csv"'}
+    assert place(lost) == ("uncertainty.scenarios", "study.toml", None, None)
+    lost = {"study.toml": 'uncertainty = "gone.toml"\n' + HEAD}
+    assert place(lost) == ("uncertainty", "study.toml", None, None)
     code = {"study.toml": 'model = "own.py:build"', "own.py": "def build():\n    return 1 / 0"}
     assert place(code) == (None, "own.py", 2, None)
 
