@@ -53,7 +53,7 @@ class KktSos1(Reformulation):
 
     def apply(self, problem: Problem, context: Context) -> Reduction:
         if curved_followers(problem).any():
-            return Relaxation(problem, levels_of(problem)).reduction(context)
+            return Relaxation(problem, levels_of(problem)).reduction()
         kkt = kkt_system(problem)
         relaxation = kkt.relaxation
         if context.rational and not (

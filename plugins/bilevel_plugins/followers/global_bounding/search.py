@@ -165,7 +165,7 @@ class Search:
             self._off_a_jump = self._best
         if first:
             replied = seen and not np.isnan(seen[0][self._problem.columns.followed]).any()
-            master.add_conditions(context, seen[0] if replied else None)
+            master.add_conditions(seen[0] if replied else None)
             master.narrow(context.aside(seconds))
         elif found.stopped == "time limit":
             raise TimeoutError

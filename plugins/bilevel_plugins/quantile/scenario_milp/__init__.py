@@ -1,4 +1,16 @@
-"""Scenarios written out as one MILP, with a binary for each that may be given up."""
+"""Scenarios written out as one MILP, with a binary for each that may be given up.
+
+The modules, in the order in which `apply` uses them:
+
+    composed, epigraph              every criterion as rows that hold with some probability
+    events, one_stage               such rows in the first stage alone
+    strengthening                   their Ms, by big_m, start and subdivision
+    two_stage, nonlinear            a copy of the second stage for each scenario
+    dominance, replying             the copies and followers that need no switch
+    recourse_start, recourse_cuts   a first point and cuts for the copies
+    first_stage_bounds, switching   the bounds that Ms follow from, and the rows that hold them
+    builder, budget, size           the MILP so far, its probability rows, and its size limit
+"""
 
 from dataclasses import dataclass, replace
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from bilevel_core.plugin import NONE, Context, Floats, Problem, symbolic, tolerances
+from bilevel_core.plugin import NONE, Floats, Problem, symbolic, tolerances
 from bilevel_plugins.shared.nonlinear.payments import identities
 from bilevel_plugins.shared.nonlinear.slater import multiplier_limits
 from bilevel_plugins.shared.nonlinear.statement import bounds_of
@@ -32,16 +32,9 @@ class Conditions:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        levels: symbolic.Levels,
-        index: int,
-        near: Floats | None,
-        context: Context | None,
+        self, problem: Problem, levels: symbolic.Levels, index: int, near: Floats | None
     ) -> None:
-        """Multipliers are scaled to be of order 1 at the point `near`. With a `context`, a solver
-        may look for a Slater point.
-        """
+        """Multipliers are scaled to be of order 1 at the point `near`."""
         level, self._algebra, self._near = levels.followers[index], levels.algebra, near
         self.variables: list[int] = []
         self.constraints: list[Constraint] = []
@@ -58,17 +51,15 @@ class Conditions:
         ]
 
         # From here on, entry 0 of a list is the objective's, and entry k that of row k - 1.
-        cost = level.objective.part(own)
-        stated = [cost if priced else _flattened(cost), *(self._as_norm(row) for row in rows)]
+        stated = [level.objective.part(own), *(self._as_norm(row) for row in rows)]
         bodies = self._lifted(stated)
         gradients = [self._gradient(body) for body in bodies]
         sizes = [self._size(body, body.support & own) for body in stated]
         poles = {j: self._poles([one[j] for one in gradients if j in one]) for j in sorted(own)}
         curved = _curved_rows(bodies, gradients, poles)
 
-        limits = None
-        if curved and not any(poles.values()):
-            limits = self._slater_limits(stated, curved, sizes, context)
+        smooth = not any(poles.values())
+        limits = self._slater_limits(stated, curved, sizes) if curved and smooth else None
         self.qualified = bool(priced) or not curved or limits is not None
         if is_kkt := bool(priced or (limits and max(limits.values()) <= tolerances.SAFE_BIG_M)):
             weights = self._multipliers(set(), limits or {})
@@ -89,16 +80,12 @@ class Conditions:
             self._require(link, "shadow price", equal=True)
 
     def _slater_limits(
-        self,
-        stated: list[Expression],
-        curved: list[int],
-        sizes: list[float],
-        context: Context | None,
+        self, stated: list[Expression], curved: list[int], sizes: list[float]
     ) -> dict[int, float] | None:
         """Bounds on the curved rows' scaled multipliers, if there is a Slater point."""
         cost, *bodies = stated
         rows = [row._replace(body=body) for row, body in zip(self._rows, bodies, strict=True)]
-        limits = multiplier_limits(cost, rows, [k - 1 for k in curved], self._own, context)
+        limits = multiplier_limits(cost, rows, [k - 1 for k in curved], self._own)
         if limits is None:
             return None
         return {k + 1: limit * sizes[k + 1] / sizes[0] for k, limit in limits.items()}
@@ -295,16 +282,6 @@ def _signs_by(rows: list[Constraint]) -> Iterator[tuple[int, float]]:
         for monomial, value in whole.terms.items():
             if len(monomial) == 1 and monomial[0][1] == 1:
                 yield monomial[0][0], -math.copysign(1.0, value)
-
-
-def _flattened(cost: Expression) -> Expression:
-    """A lone even power has the minimisers of the square, which is far less flat around them."""
-    if len(cost.terms) != 1:
-        return cost
-    ((monomial, value),) = cost.terms.items()
-    if len(monomial) != 1 or monomial[0][1] <= 2 or monomial[0][1] % 2:
-        return cost
-    return (cost.algebra.atom(monomial[0][0]) + 0.0) ** 2 * math.copysign(1.0, value)
 
 
 def _powers(expressions: list[Expression]) -> Iterator[tuple[int, float]]:

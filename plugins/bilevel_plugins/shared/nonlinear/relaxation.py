@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_core.plugin import (
-    Context,
     Floats,
     Preserves,
     Problem,
@@ -18,8 +17,6 @@ from bilevel_core.plugin import (
 from bilevel_plugins.shared.nonlinear.conditions import Conditions
 from bilevel_plugins.shared.nonlinear.payments import without_payments
 
-_MOST_SEARCHED = 20
-"""With more followers, no solver is asked for their Slater points."""
 _UNQUALIFIED = (
     "no constraint qualification is proven, so Fritz John's conditions stand for the KKT "
     "conditions, and they also admit replies that are not optimal"
@@ -39,11 +36,10 @@ class Relaxation:
         self.conditions: list[symbolic.Constraint] = []
         self.has_conditions, self.qualified = False, True
 
-    def add_conditions(self, context: Context, near: Floats | None = None) -> None:
-        self.has_conditions, count, identities = True, len(self._levels.followers), []
-        for index in range(count):
-            searching = context if count <= _MOST_SEARCHED else None
-            conditions = Conditions(self._problem, self._levels, index, near, searching)
+    def add_conditions(self, near: Floats | None = None) -> None:
+        self.has_conditions, identities = True, []
+        for index in range(len(self._levels.followers)):
+            conditions = Conditions(self._problem, self._levels, index, near)
             identities += conditions.identities
             self.variables += conditions.variables
             self.conditions += conditions.constraints
@@ -87,7 +83,7 @@ class Relaxation:
         values = np.array([point.get(j, np.nan) for j in range(len(columns))])
         return np.where(columns.lower == columns.upper, columns.lower, values)
 
-    def reduction(self, context: Context) -> Reduction:
+    def reduction(self) -> Reduction:
         """For convex followers, whose KKT conditions are also sufficient."""
 
         def invert(solution: Solution) -> Solution:
@@ -95,7 +91,7 @@ class Relaxation:
             values = self.values(self.point(solution.values[: len(units)] * units))
             return replace(solution, values=self._problem.filled(values))
 
-        self.add_conditions(context)
+        self.add_conditions()
         single = self.minimising(self.objective, self.stated + self.conditions)
         units = np.ones(len(single.columns))
         if single.functions is None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bilevel_core.plugin import NONE, Bools, Floats, Ints, Rows, Terms
 from bilevel_plugins.shared.parametric.blocks import Part
-from bilevel_plugins.shared.parametric.forms import Span, Unsupported, each, for_all, joined
+from bilevel_plugins.shared.parametric.forms import Span, Unsupported, concatenated, each, for_all
 from bilevel_plugins.shared.parametric.frames import Frame
 from bilevel_plugins.shared.parametric.pivoting import (
     NOISE,
@@ -64,9 +64,11 @@ class Convex:
         origin = np.append(np.flatnonzero(~equal)[of_side], np.flatnonzero(equal))
         is_lower = np.arange(len(origin)) >= (rows.upper[~equal] < np.inf).sum()
         is_lower[len(of_side) :] = False
-        worth = np.where(is_lower, 1.0, -1.0) * (units * part.signs)[rows.owner[origin]]
+        price_unit = np.where(is_lower, 1.0, -1.0) * (units * part.signs)[rows.owner[origin]]
         prices = np.flatnonzero(rows.dual != NONE)[:, None] == origin
-        self._prices = prices * worth / joined([side_scale, equation_scale], 1).transpose(0, 2, 1)
+        self._prices = (
+            prices * price_unit / concatenated([side_scale, equation_scale], 1).transpose(0, 2, 1)
+        )
         if prices[:, len(of_side) :].any() and len(self._pivot_rows) < equal.sum():
             raise Unsupported  # dependent equations leave their prices free
 
@@ -130,8 +132,8 @@ class Convex:
         size = span.size(targets) + times(np.abs(matrix), self._origin_size)
         doubtful = np.asarray((span.size(residue) > 10 * NOISE * size).any(axis=0))
         doubtful[self._pivot_rows] = False
-        sides = joined([sides, matrix[:, doubtful], -matrix[:, doubtful]], 1)
-        limits = joined([limits, targets[:, doubtful], -targets[:, doubtful]], 1)
+        sides = concatenated([sides, matrix[:, doubtful], -matrix[:, doubtful]], 1)
+        limits = concatenated([limits, targets[:, doubtful], -targets[:, doubtful]], 1)
         reduced = sides @ self._basis
         reduced[np.abs(reduced) <= NOISE * (np.abs(sides) @ np.abs(self._basis))] = 0
         sizes = span.size(limits) + times(np.abs(sides), self._origin_size)

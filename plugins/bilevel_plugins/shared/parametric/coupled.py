@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_core.plugin import Bools, Floats, Ints, tolerances
+from bilevel_plugins.shared.parametric.candidates import Candidates, Optimality
 from bilevel_plugins.shared.parametric.convex import shares
-from bilevel_plugins.shared.parametric.forms import Forms, Span, as_constants, joined, totals
+from bilevel_plugins.shared.parametric.forms import Forms, Span, as_constants, concatenated, totals
 from bilevel_plugins.shared.parametric.leader import LeaderPrograms, Optima
-from bilevel_plugins.shared.parametric.options import Options, Standing
-from bilevel_plugins.shared.parametric.summands import Known, Planes, Summand, edge_doubts, settling
+from bilevel_plugins.shared.parametric.summands import (
+    Known,
+    Planes,
+    Summand,
+    boundary_scores,
+    settling,
+)
 
 _MOST_MIXED = 16
 _FEW_MIXING = 40
@@ -17,34 +23,35 @@ _SMALL = 1 / 200
 
 
 @dataclass(frozen=True, eq=False)
-class Mixed(Summand):
-    """The leader's program over its recourse and over a mixture of each part's options.
+class Coupled(Summand):
+    """The leader's program over its recourse and over a mixture of each part's candidates.
 
     The optimal replies of a convex follower are the mixtures of its optimal vertices, and an
-    integer follower takes one of them whole. A pessimist's plan must suit every sure option.
+    integer follower takes one of them whole. A pessimist's plan must suit every sure candidate.
     While the box is a large share of its first `radius` and many scenarios have a choice, each
-    side simply gets the option that suits it best.
+    side simply gets the candidate that suits it best.
 
-    `programs` and `settled` have the block's own terms, and those of cells with one option left.
+    `programs` and `settled` have the block's own terms, and those of subproblems with one candidate
+    left.
     """
 
     programs: LeaderPrograms
     settled: Forms
     recourse: Ints
-    parts: list[Options]
+    parts: list[Candidates]
     replies: list[Ints]
     pessimistic: bool
     tolerance: float
     radius: Floats
 
-    def narrowed(self, span: Span) -> "Mixed":
+    def narrowed(self, span: Span) -> "Coupled":
         programs, settled, parts = self.programs, self.settled, []
         rest, sizes = programs.rest.copy(), programs.sizes.copy()
         for before in self.parts:
-            options, alone, settled = settling(before, settled, span)
-            np.add.at(rest, alone.cell % len(rest), alone.sides)
-            np.add.at(sizes, alone.cell % len(rest), span.size(alone.sides))
-            parts.append(options)
+            candidates, alone, settled = settling(before, settled, span)
+            np.add.at(rest, alone.subproblem % len(rest), alone.sides)
+            np.add.at(sizes, alone.subproblem % len(rest), span.size(alone.sides))
+            parts.append(candidates)
         programs = replace(programs, rest=rest, sizes=sizes)
         return replace(self, programs=programs, settled=settled, parts=parts)
 
@@ -54,7 +61,7 @@ class Mixed(Summand):
 
     def planes(self, span: Span) -> Planes:
         count = len(self.programs.rest)
-        choices = [_Choice(options, span, count, self.pessimistic) for options in self.parts]
+        choices = [_Choice(candidates, span, count, self.pessimistic) for candidates in self.parts]
         rest = sum((choice.sides for choice in choices), self.programs.rest)
         sizes = sum((span.size(choice.sides) for choice in choices), self.programs.sizes)
         programs = replace(self.programs, rest=rest, sizes=sizes)
@@ -64,7 +71,7 @@ class Mixed(Summand):
         numbers = np.bincount(extras.scenario, None, count) * (found.middle < np.inf)
         mixing = np.flatnonzero((numbers > 0) & (numbers <= _MOST_MIXED))
         weights, wide = np.zeros(len(extras.scenario)), span.radius > _SMALL * self.radius
-        small = not any(choice.standing.edges.slopes[wide].any() for choice in choices)
+        small = not any(choice.optimality.boundaries.slopes[wide].any() for choice in choices)
         if span.is_point:
             found.middle[numbers > _MOST_MIXED] = -np.inf
         if len(mixing) and (small or len(mixing) <= _FEW_MIXING):
@@ -72,9 +79,9 @@ class Mixed(Summand):
             mixed, own = _optima(widened, span, self.tolerance), len(self.recourse)
             weights[slots[slots >= 0]] = mixed.values[:, own:][slots >= 0]
             found.middle[mixing], found.slopes[:, mixing] = mixed.middle, mixed.slopes
-            found.doubt[:, mixing], found.values[mixing] = mixed.doubt, mixed.values[:, :own]
-        doubts, plans = [(np.arange(count), found.doubt)], [(self.recourse, found.values)]
-        total = Known(self.settled).planes(span) + Planes(found.middle, found.slopes, doubts, plans)
+            found.score[:, mixing], found.values[mixing] = mixed.score, mixed.values[:, :own]
+        scores, plans = [(np.arange(count), found.score)], [(self.recourse, found.values)]
+        total = Known(self.settled).planes(span) + Planes(found.middle, found.slopes, scores, plans)
         at_stake = np.abs(np.where(np.isfinite(found.middle), found.middle, 0.0))
         shares_of = np.split(weights, np.cumsum([len(choice.others) for choice in choices]))
         for choice, columns, its in zip(choices, self.replies, shares_of, strict=False):
@@ -89,62 +96,66 @@ def _optima(programs: LeaderPrograms, span: Span, tolerance: float) -> Optima:
     middle, reach = span.middle(programs.rest), span.reach(programs.rest)
     room = tolerance * programs.sizes
     scenario, side = np.nonzero(middle + reach > room)
-    doubt = totals(shares(programs.rest[scenario, side, :-1].T, span), scenario, len(middle))
+    score = totals(shares(programs.rest[scenario, side, :-1].T, span), scenario, len(middle))
     level = np.where((middle - reach > room).any(axis=1), np.inf, 0.0)
-    return Optima(level, np.zeros_like(doubt), np.empty((len(level), 0)), doubt)
+    return Optima(level, np.zeros_like(score), np.empty((len(level), 0)), score)
 
 
 class _Choice:
-    """One part on a box: a chosen option in each scenario, and the `others` that are possible."""
+    """One part on a box: a chosen candidate by scenario, and the `others` that are possible."""
 
-    def __init__(self, options: Options, span: Span, count: int, pessimistic: bool) -> None:
-        self.options, self._span, self._count = options, span, count
-        standing: Standing = options.standing(span)
-        middle, slopes = options.loss.below(span)
-        chosen = options.best(np.where(standing.possible, middle, np.inf))
-        sides, other = options.sides[chosen], standing.possible.copy()
+    def __init__(self, candidates: Candidates, span: Span, count: int, pessimistic: bool) -> None:
+        self.candidates, self._span, self._count = candidates, span, count
+        optimality: Optimality = candidates.optimality(span)
+        middle, slopes = candidates.loss.below(span)
+        chosen = candidates.best(np.where(optimality.possible, middle, np.inf))
+        sides, other = candidates.sides[chosen], optimality.possible.copy()
         if pessimistic:
-            worst = options.best(np.where(standing.sure, -middle, np.inf))
-            sure = standing.sure[worst]
-            chosen[sure], other = worst[sure], other & ~sure[options.group]
-            for side, levels in enumerate(span.middle(options.sides).T):
-                worst = options.best(np.where(standing.sure, -levels, np.inf))
-                sides[sure, side] = options.sides[worst[sure], side]
+            worst = candidates.best(np.where(optimality.sure, -middle, np.inf))
+            sure = optimality.sure[worst]
+            chosen[sure], other = worst[sure], other & ~sure[candidates.group]
+            for side, levels in enumerate(span.middle(candidates.sides).T):
+                worst = candidates.best(np.where(optimality.sure, -levels, np.inf))
+                sides[sure, side] = candidates.sides[worst[sure], side]
         other[chosen] = False
-        self.standing, self._chosen, self._scenario = standing, chosen, options.cell[chosen] % count
-        self._middle = np.where(standing.possible[chosen], middle[chosen], np.inf)
+        self.optimality, self._chosen, self._scenario = (
+            optimality,
+            chosen,
+            candidates.subproblem[chosen] % count,
+        )
+        self._middle = np.where(optimality.possible[chosen], middle[chosen], np.inf)
         self._slopes = slopes[:, chosen]
         self.sides = totals(sides.transpose(1, 2, 0), self._scenario, count).transpose(2, 0, 1)
         self.others = np.flatnonzero(other)
-        self._instead = instead = chosen[options.group[self.others]]
-        changes = options.sides[self.others] - options.sides[instead]
+        self._instead = instead = chosen[candidates.group[self.others]]
+        changes = candidates.sides[self.others] - candidates.sides[instead]
         self.side_changes = span.middle(changes) - span.reach(changes)
         spread = span.radius @ np.abs(slopes[:, self.others] - slopes[:, instead])
         self.loss_changes = middle[self.others] - middle[instead] - spread
 
     def planes(self, columns: Ints, weights: Floats, at_stake: Floats) -> Planes:
-        options, count, scenario = self.options, self._count, self._scenario
+        candidates, count, scenario = self.candidates, self._count, self._scenario
         middle, slopes = (totals(part, scenario, count) for part in (self._middle, self._slopes))
         jumps = (
             np.abs(np.where(self._middle < np.inf, self._middle, 0))
             + at_stake[scenario]
             + tolerances.ZERO
         )
-        doubts = [edge_doubts(options, self.standing.edges, self._span, jumps, count)]
-        doubts.append((scenario, options.loss.take(self._chosen).bending(self._span)))
-        if not options.reply.size:
-            return Planes(middle, slopes, doubts)
+        scores = [boundary_scores(candidates, self.optimality.boundaries, self._span, jumps, count)]
+        scores.append((scenario, candidates.loss.take(self._chosen).bending(self._span)))
+        if not candidates.reply.size:
+            return Planes(middle, slopes, scores)
         reply = np.full((count, len(columns)), np.nan)
-        replies = options.reply[..., -1]
+        replies = candidates.reply[..., -1]
         reply[scenario] = replies[self._chosen]
         moves = (replies[self.others] - replies[self._instead]) * weights[:, None]
-        np.add.at(reply, options.cell[self.others], moves)
-        return Planes(middle, slopes, doubts, [(columns, reply)])
+        np.add.at(reply, candidates.subproblem[self.others], moves)
+        return Planes(middle, slopes, scores, [(columns, reply)])
 
 
 @dataclass(frozen=True, eq=False)
 class _Extras:
-    """The options that may replace the chosen ones, with the least that each changes."""
+    """The candidates that may replace the chosen ones, with the least that each changes."""
 
     scenario: Ints
     part: Ints
@@ -155,18 +166,18 @@ class _Extras:
     @staticmethod
     def of(choices: list[_Choice], rows: int, count: int) -> "_Extras":
         lengths = [len(choice.others) for choice in choices]
-        cells = [np.empty(0, np.int64), *(c.options.cell[c.others] for c in choices)]
-        part, scenario = np.divmod(np.concatenate(cells), count)
+        subproblems = [np.empty(0, np.int64), *(c.candidates.subproblem[c.others] for c in choices)]
+        part, scenario = np.divmod(np.concatenate(subproblems), count)
         return _Extras(
             scenario,
             part * len(choices) + np.repeat(np.arange(len(choices)), lengths),
-            np.repeat([c.options.costs is not None for c in choices], lengths).astype(bool),
+            np.repeat([c.candidates.costs is not None for c in choices], lengths).astype(bool),
             np.vstack([np.empty((0, rows)), *(choice.side_changes for choice in choices)]),
             np.concatenate([np.empty(0), *(choice.loss_changes for choice in choices)]),
         )
 
-    def _least_by_cell(self, changes: Floats) -> Floats:
-        """Each cell's greatest fall, at its first option."""
+    def _least_by_subproblem(self, changes: Floats) -> Floats:
+        """Each subproblem's greatest fall, at its first candidate."""
         new = (np.diff(self.scenario, prepend=-1) != 0) | (np.diff(self.part, prepend=-1) != 0)
         falls = np.zeros_like(changes)
         if len(changes):
@@ -175,18 +186,18 @@ class _Extras:
 
     @property
     def gain(self) -> Floats:
-        return self._least_by_cell(self.loss)
+        return self._least_by_subproblem(self.loss)
 
     def relaxed(self, programs: LeaderPrograms) -> LeaderPrograms:
-        """Each side gets the option that suits it best."""
-        falls = totals(self._least_by_cell(self.sides).T, self.scenario, len(programs.rest)).T
+        """Each side gets the candidate that suits it best."""
+        falls = totals(self._least_by_subproblem(self.sides).T, self.scenario, len(programs.rest)).T
         rest = programs.rest + as_constants(falls, programs.rest.shape[2])
         return replace(programs, rest=rest)
 
     def widened(
         self, programs: LeaderPrograms, some: Ints, width: int
     ) -> tuple[LeaderPrograms, Ints]:
-        """With a weight for each of these scenarios' options, and which option each stands for."""
+        """With a weight for each of these scenarios' candidates, and which each stands for."""
         own, slots = programs.take(some), np.full((len(some), width), -1)
         # Whole weights and fractional ones each have `width` places of their own.
         kinds = np.unique(self.whole)
@@ -202,15 +213,19 @@ class _Extras:
         first = used & (np.diff(part, prepend=-1) != 0)
         together = ((part[:, :, None] == part[:, None, :]) & first[:, :, None]).astype(float)
         changes = (self.sides[slots] * used[..., None]).transpose(0, 2, 1)
-        matrix = joined(
-            [joined([own.matrix, changes], 2), np.pad(together, ((0, 0), (0, 0), (count, 0)))], 1
+        matrix = concatenated(
+            [
+                concatenated([own.matrix, changes], 2),
+                np.pad(together, ((0, 0), (0, 0), (count, 0))),
+            ],
+            1,
         )
         hessian = own.hessian
         widened = LeaderPrograms(
             matrix,
-            joined([own.rest, as_constants(-np.ones((1, width)), channels)], 1),
-            joined([own.sizes + np.abs(changes).sum(axis=2), np.ones((1, width))], 1),
-            joined([own.cost, as_constants(self.loss[slots] * used, channels)], 1),
+            concatenated([own.rest, as_constants(-np.ones((1, width)), channels)], 1),
+            concatenated([own.sizes + np.abs(changes).sum(axis=2), np.ones((1, width))], 1),
+            concatenated([own.cost, as_constants(self.loss[slots] * used, channels)], 1),
             None if hessian is None else np.pad(hessian, ((0, 0), (0, width), (0, width))),
             np.append(own.lower, np.zeros(width)),
             np.append(own.upper, np.ones(width)),

@@ -64,7 +64,7 @@ def for_all(array: NDArray[Any], count: int) -> NDArray[Any]:
     return np.broadcast_to(array, (count, *array.shape[1:]))
 
 
-def joined(arrays: Sequence[Floats], axis: int) -> Floats:
+def concatenated(arrays: Sequence[Floats], axis: int) -> Floats:
     """Concatenates arrays of which some stand for all items alike."""
     count = max(len(array) for array in arrays)
     return np.concatenate([for_all(array, count) for array in arrays], axis)

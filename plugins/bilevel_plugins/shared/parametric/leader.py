@@ -11,9 +11,9 @@ from bilevel_plugins.shared.parametric.forms import (
     Span,
     Unsupported,
     as_constants,
+    concatenated,
     each,
     for_all,
-    joined,
 )
 from bilevel_plugins.shared.parametric.pivoting import INFEASIBLE, OPTIMAL, Programs
 
@@ -26,13 +26,13 @@ class Optima(NamedTuple):
     """Planes below each program's optimum on a box, which meet it at a point.
 
     The middle is infinite where it is infeasible throughout, and minus infinite where nothing is
-    known. `doubt` is by parameter: how much its range may keep the plane from the optimum.
+    known. `score` is by parameter: how much its range may keep the plane from the optimum.
     """
 
     middle: Floats
     slopes: Floats
     values: Floats
-    doubt: Floats
+    score: Floats
 
 
 class _Relaxed(NamedTuple):
@@ -96,8 +96,8 @@ class _Solver:
         self._bound_at = (self._rows + np.cumsum(finite) - 1).reshape(2, width)[:, self._integer]
         matrix, limits, divisors = scaled(given.matrix, given.rest)
         bounds = as_constants(ends[None, finite], limits.shape[2])
-        self._limits = joined([limits, bounds], 1)
-        self._sizes = joined([given.sizes / divisors[..., 0], np.abs(bounds[..., -1])], 1)
+        self._limits = concatenated([limits, bounds], 1)
+        self._sizes = concatenated([given.sizes / divisors[..., 0], np.abs(bounds[..., -1])], 1)
 
         # c(x)·u >= c(x)·u0 + c̲·(u - u0), where u0 is the lower bound, and likewise from above.
         reach = span.reach(given.cost)
@@ -114,7 +114,7 @@ class _Solver:
         self._unit = float(sizes.max(initial=0)) or 1.0
         self._cost = for_all(cost / self._unit, count)
         hessian = None if given.hessian is None else given.hessian / self._unit
-        sides = joined([matrix, np.vstack([-np.eye(width), np.eye(width)])[None, finite]], 1)
+        sides = concatenated([matrix, np.vstack([-np.eye(width), np.eye(width)])[None, finite]], 1)
         self._programs = Programs(sides, hessian, tolerance, tolerances.SHORT_ROUND_OFF)
 
     def _relaxed(self, items: Ints, limits: Floats) -> _Relaxed:
@@ -144,7 +144,7 @@ class _Solver:
         middle, values = np.where(optimal, found.objective, -np.inf), found.values
         may_fail = span.middle(found.conditions) - span.reach(found.conditions) < -found.room
         moves = (np.abs(found.conditions[..., :-1]) * may_fail[..., None]).max(axis=1, initial=0)
-        doubt = self._unit * moves
+        score = self._unit * moves
 
         infeasible = np.flatnonzero(found.status == INFEASIBLE)
         proof = found.conditions[infeasible, found.blocked[infeasible]]
@@ -156,13 +156,13 @@ class _Solver:
             middle[again], values[again] = self._searched(again)
             slopes[again] = 0
             # Never quite none, since a search may stop short of the optimum.
-            doubt[again] += self._unit * (np.abs(self._limits[again, :, :-1]).max(axis=1) + 1e-30)
+            score[again] += self._unit * (np.abs(self._limits[again, :, :-1]).max(axis=1) + 1e-30)
         values[:, self._integer] = np.round(values[:, self._integer])
         slopes += self._base @ self._cost_slopes
         moved = np.abs(np.nan_to_num(values) - self._base)
-        doubt += (moved[:, None] @ np.abs(self._cost_slopes))[:, 0]
+        score += (moved[:, None] @ np.abs(self._cost_slopes))[:, 0]
         middle = self._unit * middle + self._constant
-        return Optima(middle, slopes.T, values, (doubt * span.radius).T)
+        return Optima(middle, slopes.T, values, (score * span.radius).T)
 
     def _fractions(self, values: Floats) -> Floats:
         whole = values[:, self._integer]

@@ -1,4 +1,4 @@
-"""The replies of an integer follower, listed one by one."""
+"""The replies of an integer follower, one by one."""
 
 from typing import NamedTuple
 
@@ -72,8 +72,8 @@ class Points:
         self._largest = np.abs(points).max(axis=0, initial=0)
 
     def _batches(self) -> list[Ints]:
-        pieces = 1 + self._count * len(self.points) // _BATCH
-        return np.array_split(np.arange(self._count), min(pieces, self._count))
+        batches = 1 + self._count * len(self.points) // _BATCH
+        return np.array_split(np.arange(self._count), min(batches, self._count))
 
     def _room(self, scenarios: Ints, span: Span) -> Floats:
         sizes = np.abs(each(self._matrix, scenarios)) @ self._largest

@@ -1,4 +1,4 @@
-"""Bounds for a block whose options cannot be listed on a box."""
+"""Bounds for a block whose candidates cannot be enumerated on a box."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -8,10 +8,10 @@ import numpy as np
 from bilevel_core.plugin import NONE, Bools, Floats, Ints, Problem, Terms, tightened_box, tolerances
 from bilevel_plugins.shared.parametric.blocks import Block, Part
 from bilevel_plugins.shared.parametric.convex import marked
+from bilevel_plugins.shared.parametric.enumeration import enumerate_replies
 from bilevel_plugins.shared.parametric.forms import Forms, Span, Unsupported, for_all
 from bilevel_plugins.shared.parametric.frames import Frame, frame_of
 from bilevel_plugins.shared.parametric.leader import LeaderPrograms
-from bilevel_plugins.shared.parametric.listing import listed
 from bilevel_plugins.shared.parametric.points import Points, assignments
 from bilevel_plugins.shared.parametric.summands import Known, Planes, Summand
 
@@ -126,9 +126,9 @@ class Opposed(Summand):
     def planes(self, span: Span) -> Planes:
         expected = span.centre - self.binary * (1 - 2 * _SPARSE) * span.radius
         middle, slopes = (-self.rate * part for part in self.points.ceiling(span, expected))
-        doubt = np.abs(slopes) * span.radius[:, None]
+        score = np.abs(slopes) * span.radius[:, None]
         middle = middle if self.rest is None else middle + self.rest
-        return Planes(middle, slopes, [(np.arange(len(middle)), doubt)])
+        return Planes(middle, slopes, [(np.arange(len(middle)), score)])
 
 
 def opposed(block: Block, frame: Frame, units: Floats) -> Opposed | None:
@@ -174,7 +174,9 @@ def _pool(part: Part, frame: Frame, units: Floats) -> Floats:
         upper = np.where(marked(frame.parameters, len(point)), point, frame.upper)
         some = frame.take(numbers.permutation(len(frame))[:_POOL_SCENARIOS])
         at = replace(some, lower=point, upper=upper, parameters=frame.given[:0], with_plans=True)
-        replies.append(listed(part, at, units).options.reply[:, : len(part.columns), -1])
+        replies.append(
+            enumerate_replies(part, at, units).candidates.reply[:, : len(part.columns), -1]
+        )
     found = np.vstack(replies)
     _, first, counts = np.unique(found.round(9) + 0.0, True, False, True, axis=0)
     return np.asarray(found[first[np.argsort(-counts, kind="stable")[:_POOL_SIZE]]])

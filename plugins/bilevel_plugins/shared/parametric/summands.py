@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bilevel_core.plugin import Bools, Floats, Ints
+from bilevel_plugins.shared.parametric.candidates import Boundaries, Candidates
 from bilevel_plugins.shared.parametric.convex import marked
 from bilevel_plugins.shared.parametric.forms import Forms, Span
-from bilevel_plugins.shared.parametric.options import Edges, Options
 
-Doubt = tuple[Ints, Floats]
-"""Some scenarios, and by parameter how much halving it might raise the bound of each."""
+Scores = tuple[Ints, Floats]
+"""Branching scores: some scenarios, and by parameter how much halving it might raise each bound."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,28 +20,29 @@ class Planes:
     """By scenario, a plane below the loss on a box. At a point it is the loss.
 
     `middle` is its value at the centre: infinite if no decision has a feasible recourse, and minus
-    infinite if nothing is known. `plans` are columns and their values, from a listing at a point.
-    `steps` are scenarios, edges, and how much higher the loss is where such an edge is below 0.
+    infinite if nothing is known. `plans` are columns and their values, from an enumeration at a
+    point. `steps` are scenarios, boundaries, and how much higher the loss is where such a boundary
+    is below 0.
     """
 
     middle: Floats
     slopes: Floats
-    doubts: list[Doubt] = field(default_factory=list)
+    scores: list[Scores] = field(default_factory=list)
     plans: list[tuple[Ints, Floats]] = field(default_factory=list)
-    steps: list[tuple[Ints, Edges, Floats]] = field(default_factory=list)
+    steps: list[tuple[Ints, Boundaries, Floats]] = field(default_factory=list)
 
-    def doubt(self, weights: Floats) -> Floats:
+    def score(self, weights: Floats) -> Floats:
         """By parameter, over the scenarios with these weights."""
         none = np.zeros(len(self.slopes))
-        return sum((doubt @ weights[where] for where, doubt in self.doubts), none)
+        return sum((score @ weights[where] for where, score in self.scores), none)
 
     def __add__(self, other: "Planes") -> "Planes":
         with np.errstate(invalid="ignore"):
             middle = self.middle + other.middle
         middle[np.isnan(middle)] = np.inf
         slopes = self.slopes + other.slopes
-        doubts, plans = self.doubts + other.doubts, self.plans + other.plans
-        return Planes(middle, slopes, doubts, plans, self.steps + other.steps)
+        scores, plans = self.scores + other.scores, self.plans + other.plans
+        return Planes(middle, slopes, scores, plans, self.steps + other.steps)
 
 
 class Summand(ABC):
@@ -78,19 +79,19 @@ class Sum(Summand):
 
 @dataclass(frozen=True, eq=False)
 class Known(Summand):
-    """A function by scenario. `vague` is the doubt per unit of each parameter's radius."""
+    """A function by scenario. `vague` is the score per unit of each parameter's radius."""
 
     forms: Forms
     vague: Floats | None = None
 
     def planes(self, span: Span) -> Planes:
         middle, slopes = self.forms.below(span)
-        doubts, every = [], np.arange(len(middle))
+        scores, every = [], np.arange(len(middle))
         if self.forms.square is not None:
-            doubts.append((every, self.forms.bending(span)))
+            scores.append((every, self.forms.bending(span)))
         if self.vague is not None:
-            doubts.append((every, np.outer(self.vague * span.radius, np.ones(len(middle)))))
-        return Planes(middle, slopes, doubts)
+            scores.append((every, np.outer(self.vague * span.radius, np.ones(len(middle)))))
+        return Planes(middle, slopes, scores)
 
     @property
     def size(self) -> int:
@@ -107,11 +108,11 @@ class Patched(Summand):
 
     def planes(self, span: Span) -> Planes:
         inner, patch = self.inner.planes(span), self.patch.planes(span)
-        doubts = [(where, doubt * self.unknown[where]) for where, doubt in patch.doubts]
+        scores = [(where, score * self.unknown[where]) for where, score in patch.scores]
         return Planes(
             np.where(self.unknown, patch.middle, inner.middle),
             np.where(self.unknown, patch.slopes, inner.slopes),
-            inner.doubts + doubts,
+            inner.scores + scores,
             inner.plans,
         )
 
@@ -143,13 +144,13 @@ class Least(Summand):
         every = [choice.planes(span) for choice in self.choices]
         middles, slopes = np.stack([p.middle for p in every]), np.stack([p.slopes for p in every])
         middle, kept, chosen = lowest(middles, slopes, span)
-        doubts = [(np.arange(len(middle)), np.abs(slopes - kept).max(0) * span.radius[:, None])]
+        scores = [(np.arange(len(middle)), np.abs(slopes - kept).max(0) * span.radius[:, None])]
         plans = [(self.columns, self.values[chosen])]
         for index, planes in enumerate(every):
             taken = chosen == index
-            doubts += [(where, doubt * taken[where]) for where, doubt in planes.doubts]
+            scores += [(where, score * taken[where]) for where, score in planes.scores]
             plans += [(its, np.where(taken[:, None], plan, np.nan)) for its, plan in planes.plans]
-        return Planes(middle, kept, doubts, plans)
+        return Planes(middle, kept, scores, plans)
 
     def narrowed(self, span: Span) -> "Least":
         return replace(self, choices=[choice.narrowed(span) for choice in self.choices])
@@ -159,29 +160,37 @@ class Least(Summand):
         return sum(choice.size for choice in self.choices)
 
 
-def edge_doubts(options: Options, edges: Edges, span: Span, jumps: Floats, count: int) -> Doubt:
-    """Each cell's `jumps` laid on the parameters that decide among its options."""
-    weights = jumps[options.group[edges.owner]] / edges.reach
-    return options.cell[edges.owner] % count, np.abs(edges.slopes) * span.radius[:, None] * weights
+def boundary_scores(
+    candidates: Candidates, boundaries: Boundaries, span: Span, jumps: Floats, count: int
+) -> Scores:
+    """Each subproblem's `jumps` laid on the parameters that decide among its candidates."""
+    weights = jumps[candidates.group[boundaries.owner]] / boundaries.reach
+    return candidates.subproblem[boundaries.owner] % count, np.abs(boundaries.slopes) * span.radius[
+        :, None
+    ] * weights
 
 
-def pooled(parts: Sequence[Options], count: int) -> tuple[Options, Forms]:
-    """The parts' options as one, and a loss that is infinite where a part has none."""
-    options = Options.join(parts, [count * index for index in range(len(parts))])
-    loss = np.zeros((len(options.loss.linear), count))
-    loss[-1, ~marked(options.cell, count * len(parts)).reshape(-1, count).all(axis=0)] = np.inf
-    return options, Forms(loss)
+def pooled(parts: Sequence[Candidates], count: int) -> tuple[Candidates, Forms]:
+    """The parts' candidates as one, and a loss that is infinite where a part has none."""
+    candidates = Candidates.join(parts, [count * index for index in range(len(parts))])
+    loss = np.zeros((len(candidates.loss.linear), count))
+    loss[-1, ~marked(candidates.subproblem, count * len(parts)).reshape(-1, count).all(axis=0)] = (
+        np.inf
+    )
+    return candidates, Forms(loss)
 
 
-def settling(before: Options, settled: Forms, span: Span) -> tuple[Options, Options, Forms]:
-    """The options that are still in question on the box, those that stand alone and sure, and the
-    `settled` loss with that of the latter added.
+def settling(
+    before: Candidates, settled: Forms, span: Span
+) -> tuple[Candidates, Candidates, Forms]:
+    """The candidates that are still in question on the box, those that stand alone and sure, and
+    the `settled` loss with that of the latter added.
     """
-    options, count = before.narrowed(span), settled.linear.shape[1]
-    alone = np.bincount(options.group)[options.group] == 1
-    alone[options.owner] = False
-    done = options.take(np.flatnonzero(alone), options.owner[:0])
-    settled = settled + done.loss.summed(done.cell % count, count)
-    left = marked(options.cell, 1 + before.cell.max(initial=0))
-    settled.linear[-1, before.cell[~left[before.cell]] % count] = np.inf
-    return options.take(np.flatnonzero(~alone)), done, settled
+    candidates, count = before.narrowed(span), settled.linear.shape[1]
+    alone = np.bincount(candidates.group)[candidates.group] == 1
+    alone[candidates.owner] = False
+    done = candidates.take(np.flatnonzero(alone), candidates.owner[:0])
+    settled = settled + done.loss.summed(done.subproblem % count, count)
+    left = marked(candidates.subproblem, 1 + before.subproblem.max(initial=0))
+    settled.linear[-1, before.subproblem[~left[before.subproblem]] % count] = np.inf
+    return candidates.take(np.flatnonzero(~alone)), done, settled

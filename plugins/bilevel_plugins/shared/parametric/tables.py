@@ -7,13 +7,13 @@ import numpy as np
 
 from bilevel_core.plugin import Bools, Floats, Ints, Problem
 from bilevel_plugins.shared.parametric.blocks import Block, structure_of
+from bilevel_plugins.shared.parametric.candidates import Candidates
 from bilevel_plugins.shared.parametric.convex import marked
-from bilevel_plugins.shared.parametric.coupled import Mixed
+from bilevel_plugins.shared.parametric.coupled import Coupled
+from bilevel_plugins.shared.parametric.enumeration import Enumeration, cost_units, enumerate_replies
 from bilevel_plugins.shared.parametric.forms import Forms, Unsupported
 from bilevel_plugins.shared.parametric.frames import Frame
 from bilevel_plugins.shared.parametric.leader import LeaderPrograms
-from bilevel_plugins.shared.parametric.listing import Listing, cost_units, listed
-from bilevel_plugins.shared.parametric.options import Options
 from bilevel_plugins.shared.parametric.relaxations import (
     Opposed,
     loss_of,
@@ -22,8 +22,7 @@ from bilevel_plugins.shared.parametric.relaxations import (
     sides_of,
     with_implied_bounds,
 )
-from bilevel_plugins.shared.parametric.replied import Replied
-from bilevel_plugins.shared.parametric.steered import steered
+from bilevel_plugins.shared.parametric.seen_recourse import seen_recourse
 from bilevel_plugins.shared.parametric.summands import (
     Known,
     Least,
@@ -32,6 +31,7 @@ from bilevel_plugins.shared.parametric.summands import (
     Summand,
     pooled,
 )
+from bilevel_plugins.shared.parametric.uncoupled import Uncoupled
 
 _MOST_CHOICES = 32
 
@@ -62,7 +62,7 @@ class Tabulator:
         units = cost_units(self.problem.followers.objective, frame)
         making = _Making(frame, units)
         for block in structure.blocks:
-            # A zero-sum game is bounded well without its options, which only the root tries.
+            # A zero-sum game is bounded well without its candidates, which only the root tries.
             game = self._games.get(block)
             if (game is None or not game.is_zero_sum) and making.add(block):
                 continue
@@ -83,21 +83,21 @@ class Tabulator:
 
 
 class _Making:
-    """`_free` collects the options of parts that nothing ties together, to be bounded as one."""
+    """`_free` collects the candidates of parts that nothing ties together, to be bounded as one."""
 
     def __init__(self, frame: Frame, units: Floats) -> None:
         self._frame, self._units = frame, units
         self.terms: list[Summand] = []
-        self._free: list[Options] = []
+        self._free: list[Candidates] = []
         self.complete = self.enumerated = True
 
     def summed(self, upfront: Forms | None = None) -> Sum:
         frame, terms = self._frame, list(self.terms)
         for alike in _alike(self._free):
-            replied = _replied(alike, frame, frame.given[:0])
+            uncoupled = _uncoupled(alike, frame, frame.given[:0])
             if upfront is not None:
-                replied, upfront = replace(replied, settled=replied.settled + upfront), None
-            terms.append(replied.narrowed(frame.span))
+                uncoupled, upfront = replace(uncoupled, settled=uncoupled.settled + upfront), None
+            terms.append(uncoupled.narrowed(frame.span))
         return Sum(terms if upfront is None else [Known(upfront), *terms])
 
     def fallback(self, block: Block, game: Opposed | None = None) -> Summand:
@@ -107,7 +107,7 @@ class _Making:
         return relaxed(block, frame, game)
 
     def add(self, block: Block) -> bool:
-        """Whether the block could be listed."""
+        """Whether the block could be enumerated."""
         try:
             seen = np.setdiff1d(block.seen, self._frame.given)
             if len(seen):
@@ -123,18 +123,18 @@ class _Making:
 
     def _add_unseeing(self, block: Block) -> None:
         frame, span = self._frame, self._frame.span
-        listings = [listed(part, frame, self._units) for part in block.parts]
+        enumerations = [enumerate_replies(part, frame, self._units) for part in block.parts]
         recourse = np.setdiff1d(block.recourse, frame.given)
         inner = block.outputs.touching(marked(recourse, len(frame.lower)))
         loss, rest, exact = frame.direct(block.outputs.where(~inner))
-        self.complete &= exact and all(listing.exact for listing in listings)
+        self.complete &= exact and all(enumeration.exact for enumeration in enumerations)
         matrix = frame.rows(sides_of(block.outputs.where(inner)), recourse)[0]
-        kept = matrix.any(axis=(0, 2)) | _may_fail(rest, listings, frame)
+        kept = matrix.any(axis=(0, 2)) | _may_fail(rest, enumerations, frame)
         if loss.linear.any() or loss.square is not None:
             self.terms.append(Known(loss))
-        options = [listing.options.with_sides(kept) for listing in listings]
+        candidates = [enumeration.candidates.with_sides(kept) for enumeration in enumerations]
         if not kept.any() and not len(recourse):
-            self._add_uncoupled(block, options, listings)
+            self._add_uncoupled(block, candidates, enumerations)
             return
         cost, hessian = frame.objective(loss_of(block.outputs.where(inner)), recourse)
         programs = LeaderPrograms(
@@ -142,15 +142,19 @@ class _Making:
             *(frame.lower[recourse], frame.upper[recourse], frame.columns.integer[recourse]),
         )
         own_loss = block.outputs.where(inner | (block.outputs.row > 0))
-        self._add_coupled(replace(block, outputs=own_loss), recourse, programs, options, listings)
+        self._add_coupled(
+            replace(block, outputs=own_loss), recourse, programs, candidates, enumerations
+        )
 
-    def _add_uncoupled(self, block: Block, options: list[Options], listings: list[Listing]) -> None:
+    def _add_uncoupled(
+        self, block: Block, candidates: list[Candidates], enumerations: list[Enumeration]
+    ) -> None:
         frame = self._frame
-        for part, its, listing in zip(block.parts, options, listings, strict=True):
-            if frame.with_plans or listing.unknown.any():
+        for part, its, enumeration in zip(block.parts, candidates, enumerations, strict=True):
+            if frame.with_plans or enumeration.unknown.any():
                 columns = part.reply if frame.with_plans else part.reply[:0]
                 alone = replace(block, parts=[part], outputs=block.outputs.scaled(0.0))
-                self._add(alone, _replied([its], frame, columns), listing.unknown)
+                self._add(alone, _uncoupled([its], frame, columns), enumeration.unknown)
             else:
                 self._free.append(its)
 
@@ -159,21 +163,21 @@ class _Making:
         block: Block,
         recourse: Ints,
         programs: LeaderPrograms,
-        options: list[Options],
-        listings: list[Listing],
+        candidates: list[Candidates],
+        enumerations: list[Enumeration],
     ) -> None:
         frame, span = self._frame, self._frame.span
         unknown = np.zeros(len(frame), bool)
-        for listing in listings:
+        for enumeration in enumerations:
             # Whole weights would miss the mixtures of a mixed-integer follower's tied vertices.
-            missed = listing.options.costs is not None and not frame.pessimistic
-            unknown |= listing.unknown | (listing.tied & missed)
+            missed = enumeration.candidates.costs is not None and not frame.pessimistic
+            unknown |= enumeration.unknown | (enumeration.tied & missed)
         # Plans are read part by part. For bounds it is quicker to treat alike parts as one.
-        groups = [[its] for its in options] if frame.with_plans else _alike(options)
+        groups = [[its] for its in candidates] if frame.with_plans else _alike(candidates)
         pools = [pooled(group, len(frame)) for group in groups]
         nothing = Forms(np.zeros((len(frame.parameters) + 1, len(frame))))
         settled, replies = sum((loss for _, loss in pools), nothing), [p.reply for p in block.parts]
-        term = Mixed(
+        term = Coupled(
             *(programs, settled, recourse, [its for its, _ in pools], replies),
             *(frame.pessimistic, frame.tolerance, span.radius),
         )
@@ -194,13 +198,13 @@ class _Making:
         )
         if frame.columns.integer[block.parts[0].columns].any():
             raise Unsupported
-        listing = listed(block.parts[0], wide, self._units)
-        if not listing.exact:
+        enumeration = enumerate_replies(block.parts[0], wide, self._units)
+        if not enumeration.exact:
             raise Unsupported
-        # Each option is taken alone, which misses a worse one, or a mixture that meets a row.
+        # Each candidate is taken alone, which misses a worse one, or a mixture that meets a row.
         missed = frame.pessimistic or bool((block.parts[0].outputs.row > 0).any())
-        term = steered(block, listing.options, frame, wide, seen)
-        self._add(block, term, listing.unknown | (listing.tied & missed))
+        term = seen_recourse(block, enumeration.candidates, frame, wide, seen)
+        self._add(block, term, enumeration.unknown | (enumeration.tied & missed))
 
     def _add_each_choice(self, block: Block, columns: Ints, low: Floats, high: Floats) -> None:
         frame, choices = self._frame, []
@@ -218,24 +222,24 @@ class _Making:
         self.terms.append(Least(choices, columns, values))
 
 
-def _replied(parts: list[Options], frame: Frame, columns: Ints) -> Replied:
-    return Replied(*pooled(parts, len(frame)), frame.pessimistic, columns)
+def _uncoupled(parts: list[Candidates], frame: Frame, columns: Ints) -> Uncoupled:
+    return Uncoupled(*pooled(parts, len(frame)), frame.pessimistic, columns)
 
 
-def _alike(parts: list[Options]) -> list[list[Options]]:
-    """Those whose options are compared by their costs, and the others."""
+def _alike(parts: list[Candidates]) -> list[list[Candidates]]:
+    """Those whose candidates are compared by their costs, and the others."""
     groups = ([part for part in parts if (part.costs is None) == kind] for kind in (False, True))
     return [group for group in groups if group]
 
 
-def _may_fail(rest: Floats, listings: list[Listing], frame: Frame) -> Bools:
-    """The sides that some options violate somewhere on the box."""
+def _may_fail(rest: Floats, enumerations: list[Enumeration], frame: Frame) -> Bools:
+    """The sides that some candidates violate somewhere on the box."""
     span = frame.span
     most, sizes = span.middle(rest) + span.reach(rest), span.size(rest)
-    for listing in listings:
-        options = listing.options
-        if listing.unknown.any() or not listing.exact:
+    for enumeration in enumerations:
+        candidates = enumeration.candidates
+        if enumeration.unknown.any() or not enumeration.exact:
             return np.ones(rest.shape[1], bool)
-        highest = span.middle(options.sides) + span.reach(options.sides)
-        most[options.cell[options.starts]] -= options.least(-highest)
+        highest = span.middle(candidates.sides) + span.reach(candidates.sides)
+        most[candidates.subproblem[candidates.starts]] -= candidates.least(-highest)
     return np.asarray((most > frame.tolerance * sizes).any(axis=0))

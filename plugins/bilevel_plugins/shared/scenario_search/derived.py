@@ -145,9 +145,9 @@ class Derived(Explorer):
                 )
             elif not risk.holds(least < np.inf, chance.level):
                 survey.bound = np.inf
-            doubt = met.doubt(risk.probabilities * (least < np.inf))
-            if doubt.any():
-                survey.scores[free] += doubt / doubt.sum() * (survey.scores.sum() or 1.0)
+            score = met.score(risk.probabilities * (least < np.inf))
+            if score.any():
+                survey.scores[free] += score / score.sum() * (survey.scores.sum() or 1.0)
         return survey
 
 

@@ -52,8 +52,8 @@ class BoxView:
         reach = self._radius @ self._steepness
         self.lows, self._highs = planes.middle - reach, planes.middle + reach
         if self._radius.any():  # a single decision needs only the lows
-            for where, doubt in planes.doubts:
-                self._highs += np.bincount(where, doubt.sum(axis=0), len(self._highs))
+            for where, score in planes.scores:
+                self._highs += np.bincount(where, score.sum(axis=0), len(self._highs))
 
     @property
     def least(self) -> float:
@@ -117,7 +117,7 @@ class BoxView:
         slopes, at = self._planes.slopes, point[self.free]
         fractional = self._space.integer[self.free] & (at != np.round(at))
         steepness = self._steepness @ moving + fractional * np.abs(slopes @ weights)
-        return self._by_column(self._planes.doubt(weights) + steepness * self._radius)
+        return self._by_column(self._planes.score(weights) + steepness * self._radius)
 
     def _of_quantile(self, bound: float, context: Context) -> Survey:
         point, limit = self._lowest(self._crossing(bound), context)

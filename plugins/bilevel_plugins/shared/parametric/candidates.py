@@ -11,10 +11,10 @@ from bilevel_core.plugin import Bools, Floats, Ints
 from bilevel_plugins.shared.parametric.forms import Forms, Span
 
 
-class Edges(NamedTuple):
+class Boundaries(NamedTuple):
     """Planes that cross the box, as their values at its centre, their slopes and their reach.
 
-    The option `owner` is optimal only where its plane is at least 0, or the level is infinite.
+    The candidate `owner` is optimal only where its plane is at least 0, or the level is infinite.
     """
 
     owner: Ints
@@ -22,15 +22,15 @@ class Edges(NamedTuple):
     slopes: Floats
     reach: Floats
 
-    def take(self, chosen: Ints) -> "Edges":
+    def take(self, chosen: Ints) -> "Boundaries":
         owner, level, slopes, reach = self
-        return Edges(owner[chosen], level[chosen], slopes.take(chosen, axis=1), reach[chosen])
+        return Boundaries(owner[chosen], level[chosen], slopes.take(chosen, axis=1), reach[chosen])
 
-    def joined(self, other: "Edges") -> "Edges":
-        return Edges._make(np.hstack(pair) for pair in zip(self, other, strict=True))
+    def joined(self, other: "Boundaries") -> "Boundaries":
+        return Boundaries._make(np.hstack(pair) for pair in zip(self, other, strict=True))
 
-    def gates(self) -> "Edges":
-        """For each option, the one that leaves it the least of the box."""
+    def gates(self) -> "Boundaries":
+        """For each candidate, the one that leaves it the least of the box."""
         if (self.owner[1:] > self.owner[:-1]).all() and (self.level < np.inf).all():
             return self
         order = np.argsort(self.owner + np.clip(self.level / self.reach, -1, 1) / 4)
@@ -38,10 +38,10 @@ class Edges(NamedTuple):
         return self.take(first[self.level[first] < np.inf])
 
     def tilted(self, middle: Floats, slopes: Floats, span: Span) -> tuple[Floats, Floats]:
-        """Planes that lie below the given ones, one per edge, on the right side of that edge.
+        """Planes that lie below the given ones, one per boundary, on its right side.
 
-        A multiple of the edge is taken off where that raises the lowest value on the box. That is
-        what closes a ridge along a tie.
+        A multiple of the boundary is taken off where that raises the lowest value on the box. That
+        is what closes a ridge along a tie.
         """
         weights = span.radius**2
         multiple = np.maximum(weights @ (slopes * self.slopes), 0) / (weights @ self.slopes**2)
@@ -50,17 +50,17 @@ class Edges(NamedTuple):
         return np.where(gains, lifted, middle), np.where(gains, turned, slopes)
 
 
-class Standing(NamedTuple):
-    """By option: whether it is optimal somewhere on the box, and whether all over it.
+class Optimality(NamedTuple):
+    """By candidate: whether it is optimal somewhere on the box, and whether all over it.
 
     `undecided` are the conditions of the former that may fail. They and the close calls between
-    costs are the `edges`.
+    costs are the `boundaries`.
     """
 
     possible: Bools
     sure: Bools
     undecided: Ints
-    edges: Edges
+    boundaries: Boundaries
 
 
 def _changes(values: Ints) -> Bools:
@@ -71,16 +71,17 @@ def _changes(values: Ints) -> Bools:
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
-    """A *cell* is one part in one scenario: `cell = part * scenarios + scenario`, in order.
+class Candidates:
+    """A *subproblem* is one part in one scenario: `subproblem = part * scenarios + scenario`, in
+    order.
 
-    An option is feasible where each of its `conditions` is at least -1, for they are in units of
+    A candidate is feasible where each of its `conditions` is at least -1, for they are in units of
     their tolerances. Without `costs` it is then optimal. With them it must also be among the
-    cheapest of its cell, within 1. `sides` is what it adds to the leader's rows, and `reply`
-    its columns, if the listing was asked for plans.
+    cheapest of its subproblem, within 1. `sides` is what it adds to the leader's rows, and `reply`
+    its columns, if the enumeration was asked for plans.
     """
 
-    cell: Ints
+    subproblem: Ints
     loss: Forms
     sides: Floats
     costs: Forms | None
@@ -89,7 +90,7 @@ class Options:
     reply: Floats
 
     def __len__(self) -> int:
-        return len(self.cell)
+        return len(self.subproblem)
 
     @property
     def size(self) -> int:
@@ -98,24 +99,24 @@ class Options:
 
     @cached_property
     def starts(self) -> Ints:
-        return np.flatnonzero(_changes(self.cell))
+        return np.flatnonzero(_changes(self.subproblem))
 
     @cached_property
     def group(self) -> Ints:
-        """The position of each option's cell among the cells that have options."""
-        return np.asarray(np.cumsum(_changes(self.cell)) - 1)
+        """The position of each candidate's subproblem among those that have candidates."""
+        return np.asarray(np.cumsum(_changes(self.subproblem)) - 1)
 
     @cached_property
     def _steepness(self) -> Floats:
         return np.asarray(np.abs(self.conditions.linear[:-1]))
 
     @staticmethod
-    def join(parts: Sequence["Options"], offsets: Sequence[int]) -> "Options":
-        """The options of all the parts, each with its cells moved up by its offset."""
+    def join(parts: Sequence["Candidates"], offsets: Sequence[int]) -> "Candidates":
+        """The candidates of all the parts, each with its subproblems moved up by its offset."""
         firsts = np.cumsum([0, *map(len, parts)])
         costs = [part.costs for part in parts if part.costs is not None]
-        return Options(
-            np.concatenate([part.cell + by for part, by in zip(parts, offsets, strict=True)]),
+        return Candidates(
+            np.concatenate([part.subproblem + by for part, by in zip(parts, offsets, strict=True)]),
             Forms.join([part.loss for part in parts]),
             np.concatenate([part.sides for part in parts]),
             Forms.join(costs) if costs else None,
@@ -124,14 +125,14 @@ class Options:
             np.concatenate([part.reply for part in parts]),
         )
 
-    def take(self, chosen: Ints, conditions: Ints | None = None) -> "Options":
-        """The chosen options, with those of their conditions that are among these."""
+    def take(self, chosen: Ints, conditions: Ints | None = None) -> "Candidates":
+        """The chosen candidates, with those of their conditions that are among these."""
         place = np.full(len(self), -1)
         place[chosen] = np.arange(len(chosen))
         kept = np.arange(len(self.owner)) if conditions is None else conditions
         kept = kept[place[self.owner[kept]] >= 0]
-        return Options(
-            self.cell[chosen],
+        return Candidates(
+            self.subproblem[chosen],
             self.loss.take(chosen),
             self.sides[chosen],
             None if self.costs is None else self.costs.take(chosen),
@@ -140,19 +141,19 @@ class Options:
             self.reply[chosen],
         )
 
-    def with_sides(self, kept: Bools) -> "Options":
+    def with_sides(self, kept: Bools) -> "Candidates":
         return replace(self, sides=self.sides[:, kept])
 
     def least(self, values: Floats) -> Floats:
-        """By cell."""
+        """By subproblem."""
         return np.minimum.reduceat(values, self.starts) if len(self) else values
 
     def best(self, values: Floats) -> Ints:
-        """By cell, its first option of the least value."""
+        """By subproblem, its first candidate of the least value."""
         at = np.flatnonzero(~(values > self.least(values)[self.group]))
         return np.asarray(at[_changes(self.group[at])])
 
-    def standing(self, span: Span) -> Standing:
+    def optimality(self, span: Span) -> Optimality:
         slopes = self.conditions.linear[:-1]
         middle = span.centre @ slopes + self.conditions.linear[-1]
         reach = span.radius @ self._steepness
@@ -161,9 +162,9 @@ class Options:
         undecided = np.flatnonzero((middle - reach < -1) & possible[self.owner])
         sure = possible.copy()
         sure[self.owner[undecided]] = False
-        crossing = Edges(self.owner, middle + 1, slopes, reach)
+        crossing = Boundaries(self.owner, middle + 1, slopes, reach)
         if self.costs is None:
-            return Standing(possible, sure, undecided, crossing.take(undecided))
+            return Optimality(possible, sure, undecided, crossing.take(undecided))
 
         feasible = sure.copy()
         reference = self.best(np.where(feasible, self.costs.below(span)[0], np.inf))[self.group]
@@ -174,13 +175,13 @@ class Options:
         sure &= possible & (most <= cheapest + 1)
         undecided = undecided[possible[self.owner[undecided]]]
         level, rise = dearer.below(span)
-        calls = Edges(np.arange(len(self)), 1 - level, -rise, span.radius @ np.abs(rise))
+        calls = Boundaries(np.arange(len(self)), 1 - level, -rise, span.radius @ np.abs(rise))
         calls.level[~feasible[reference]] = np.inf
         close = np.flatnonzero(possible & (calls.reach > 0.5))
-        return Standing(
+        return Optimality(
             possible, sure, undecided, crossing.take(undecided).joined(calls.take(close))
         )
 
-    def narrowed(self, span: Span) -> "Options":
-        standing = self.standing(span)
-        return self.take(np.flatnonzero(standing.possible), standing.undecided)
+    def narrowed(self, span: Span) -> "Candidates":
+        optimality = self.optimality(span)
+        return self.take(np.flatnonzero(optimality.possible), optimality.undecided)

@@ -1,4 +1,4 @@
-"""Listing the options of one part on a box."""
+"""Enumerating the candidates of one part on a box."""
 
 from dataclasses import dataclass, replace
 
@@ -6,15 +6,15 @@ import numpy as np
 
 from bilevel_core.plugin import Bools, Floats, Ints, Terms, tolerances
 from bilevel_plugins.shared.parametric.blocks import Part
+from bilevel_plugins.shared.parametric.candidates import Candidates
 from bilevel_plugins.shared.parametric.convex import Convex, marked
 from bilevel_plugins.shared.parametric.forms import Forms, Unsupported, as_constants
 from bilevel_plugins.shared.parametric.frames import Frame
-from bilevel_plugins.shared.parametric.options import Options
 from bilevel_plugins.shared.parametric.points import Points, assignments
 from bilevel_plugins.shared.parametric.regions import Rays, regions
 
-_OPTIONS_PER_SCENARIO = 40
-_FEWEST_OPTIONS = 2000
+_CANDIDATES_PER_SCENARIO = 40
+_FEWEST_CANDIDATES = 2000
 _MOST_COLUMNS = 700
 _FEW_COLUMNS, _BASES_PER_VERTEX = 8, 3
 _TRIAL_SCENARIOS = 12
@@ -25,12 +25,12 @@ _DATA_TIE, _WHOLE_TIE = tolerances.VALUE_TIE, tolerances.SHORT_ROUND_OFF
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
-    """By scenario: `unknown` ones have no usable options, and `tied` ones may have a continuum
+class Enumeration:
+    """By scenario: `unknown` ones have no usable candidates, and `tied` ones may have a continuum
     of optimal replies. Unless it is `exact`, the sides are only planes below the true ones.
     """
 
-    options: Options
+    candidates: Candidates
     unknown: Bools
     tied: Bools
     exact: bool
@@ -49,8 +49,8 @@ def cost_units(costs: Terms, frame: Frame) -> Floats:
     return np.where(np.bincount(sized.row, minlength=costs.count) > 0, sized.scale, lines.scale)
 
 
-def listed(part: Part, frame: Frame, units: Floats) -> Listing:
-    """Raises Unsupported where there are too many options, which a few scenarios show first."""
+def enumerate_replies(part: Part, frame: Frame, units: Floats) -> Enumeration:
+    """Raises Unsupported where there are too many candidates, which a few scenarios show first."""
     columns = frame.columns
     if not len(part.columns):
         raise Unsupported  # the price of a row that holds no reply
@@ -59,7 +59,7 @@ def listed(part: Part, frame: Frame, units: Floats) -> Listing:
     points, whole = assignments(part, frame), columns.integer[part.columns].all()
     width = len(frame.parameters) + 1
     each = width * (len(part.reply) + part.outputs.count + len(part.rows) + width)
-    most = max(_OPTIONS_PER_SCENARIO, _FEWEST_OPTIONS // len(frame))
+    most = max(_CANDIDATES_PER_SCENARIO, _FEWEST_CANDIDATES // len(frame))
     if not whole and len(points) > 4 * most:
         raise Unsupported
     if not frame.span.is_point:
@@ -77,17 +77,17 @@ def listed(part: Part, frame: Frame, units: Floats) -> Listing:
         frame.watch()
         some = frame.take(slice(start, end))
         found.append(list_some(part, some, points, units, tie, most * len(some)))
-    return Listing(
-        Options.join([listing.options for listing in found], starts),
-        np.concatenate([listing.unknown for listing in found]),
-        np.concatenate([listing.tied for listing in found]),
-        all(listing.exact for listing in found),
+    return Enumeration(
+        Candidates.join([enumeration.candidates for enumeration in found], starts),
+        np.concatenate([enumeration.unknown for enumeration in found]),
+        np.concatenate([enumeration.tied for enumeration in found]),
+        all(enumeration.exact for enumeration in found),
     )
 
 
 def _of_points(
     part: Part, frame: Frame, points: Floats, units: Floats, tie: float, most: int
-) -> Listing:
+) -> Enumeration:
     width = len(frame.parameters) + 1
     scenario, conditions = np.empty(0, np.int64), np.empty((0, 0, width))
     replies = np.empty((0, len(part.reply), width))
@@ -95,18 +95,18 @@ def _of_points(
         found = Points(part, frame, points, units).contenders(frame.span, tie, most)
         scenario, conditions = found.scenario, found.conditions
         replies = as_constants(points[found.point], width)
-    options, exact = _options(
+    candidates, exact = _candidates(
         part, frame, scenario, replies, conditions, part.cost.scaled(1 / units), tie
     )
-    return Listing(options, np.zeros(len(frame), bool), np.zeros(len(frame), bool), exact)
+    return Enumeration(candidates, np.zeros(len(frame), bool), np.zeros(len(frame), bool), exact)
 
 
 def _of_regions(
     part: Part, frame: Frame, points: Floats, units: Floats, tie: float, most: int
-) -> Listing:
+) -> Enumeration:
     convex, span = Convex(part, frame, units, tie, points), frame.span
     priced = bool(part.outputs.touching(marked(part.prices, len(frame.lower))).any())
-    # Where the leader moves only the costs, the many bases of a vertex become one option.
+    # Where the leader moves only the costs, the many bases of a vertex become one candidate.
     by_vertex = convex.preference is not None and not convex.limits[..., :-1].any()
     by_vertex &= not points.size and not span.is_point and len(convex.own) > _FEW_COLUMNS
     by_vertex &= not frame.columns.recourse[frame.parameters].any()
@@ -130,8 +130,8 @@ def _of_regions(
         first = _first_of_each(scenario, replies[..., -1])
         scenario, replies, conditions = scenario[first], replies[first], conditions[first, :0]
     costs = part.cost.scaled(1 / units) if compared else None
-    options, exact = _options(part, frame, scenario, replies, conditions, costs, tie)
-    return Listing(options, unknown, tied, exact)
+    candidates, exact = _candidates(part, frame, scenario, replies, conditions, costs, tie)
+    return Enumeration(candidates, unknown, tied, exact)
 
 
 def _first_of_each(scenario: Ints, replies: Floats) -> Ints:
@@ -151,7 +151,7 @@ def _is_curved(part: Part, frame: Frame) -> bool:
     )
 
 
-def _options(
+def _candidates(
     part: Part,
     frame: Frame,
     scenario: Ints,
@@ -159,21 +159,21 @@ def _options(
     conditions: Floats,
     cost: Terms | None,
     tie: float,
-) -> tuple[Options, bool]:
-    """With a `cost`, the options of a scenario are compared by it."""
+) -> tuple[Candidates, bool]:
+    """With a `cost`, the candidates of a scenario are compared by it."""
     span = frame.span
     loss, sides, exact = frame.outputs(part.outputs, part.reply, replies, scenario)
     owner, side = np.nonzero(span.middle(conditions) - span.reach(conditions) < -1)
     kept = Forms(conditions[owner, side].T.copy())
     reply = replies if frame.with_plans else np.empty((len(replies), 0, replies.shape[2]))
-    options = Options(scenario, loss, sides, None, kept, owner, reply)
+    candidates = Candidates(scenario, loss, sides, None, kept, owner, reply)
     if cost is None:
-        return options, exact
+        return candidates, exact
     costs = frame.outputs(cost.summed_into(0, 1), part.reply, replies, scenario)[0]
-    largest = -options.least(-span.size(costs.linear.T))[options.group]
+    largest = -candidates.least(-span.size(costs.linear.T))[candidates.group]
     room = tie * (1 + largest)
     costs = Forms(costs.linear / room, None if costs.square is None else costs.square / room)
-    return replace(options, costs=costs).narrowed(span), exact
+    return replace(candidates, costs=costs).narrowed(span), exact
 
 
 def _matter(part: Part, frame: Frame, convex: Convex, rays: Rays) -> Bools:
