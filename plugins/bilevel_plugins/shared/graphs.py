@@ -1,12 +1,15 @@
 """Connected components, by which a problem falls into independent parts."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from bilevel_core.plugin import Ints
 
 
-def components(nodes: int, one: Ints, other: Ints) -> tuple[int, Ints]:
+def components(
+    nodes: int, one: NDArray[np.integer], other: NDArray[np.integer]
+) -> tuple[int, Ints]:
     """How many the graph with edges from `one` to `other` has, and that of each node."""
     from scipy.sparse.csgraph import connected_components
 

@@ -92,6 +92,16 @@ def capacity(law, may_hire: bool) -> pyo.ConcreteModel:
     return m
 
 
+@pytest.mark.parametrize("method", ["guaranteeing", "quasi-gradient"])
+def test_a_search_reports_values_that_decisions_have(method):
+    """Of the demands 1 to 20, the 18th must be met."""
+    model = capacity(bl.Scenarios({"demand": np.arange(1.0, 21)})["demand"], may_hire=True)
+    result = bl.solve(model, method=method)
+    before_the_end = result.progress_frame().objective.iloc[:-1].dropna()
+    assert len(before_the_end)
+    assert (before_the_end >= 18 - 1e-6).all()
+
+
 @pytest.mark.parametrize("law", [stats.norm(100, 10), stats.gamma(100), stats.binom(200, 0.5)])
 def test_a_guarantee_is_safe_and_close(law):
     result = bl.solve(capacity(law, may_hire=True), method="guaranteeing", validation_samples=500)

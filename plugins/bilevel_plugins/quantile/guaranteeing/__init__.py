@@ -87,7 +87,9 @@ class Guaranteeing(Algorithm):
         candidates = [_judged(problem, low, first.values, sample, [], context)]
         with Ending() as ending:
             for _ in range(_HALVINGS):
-                context.progress(min(one.estimate for one in candidates), bound, 0)
+                # Only on a table is an estimate the decision's own quantile.
+                least = min(one.estimate for one in candidates)
+                context.progress(np.inf if problem.scenarios is None else least, bound, 0)
                 radius = (low + high) / 2
                 found = unstopped(robust.solve(radius, _SEARCH_TOLERANCE))
                 safe = found.values is None

@@ -111,4 +111,5 @@ def _maxima(expressions: Terms, box: Columns, rows: Rows, context: Context) -> F
         return np.ones(expressions.count)
     maxima[: len(found)] = found
     maxima += expressions.constant
-    return maxima + tolerances.PRESOLVE_MARGIN * (1 + np.abs(maxima))
+    maxima += tolerances.PRESOLVE_MARGIN * (1 + np.abs(maxima))
+    return maxima
