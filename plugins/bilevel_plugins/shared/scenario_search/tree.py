@@ -201,7 +201,7 @@ class _Tree:
             return -np.inf
         best = self._best.objective
         hurried = self._context.aside(max(seconds, time.monotonic() - self._started))
-        found = finished(self._problem, self._space, self._explorer, box, best, hurried)
+        found = finished(self._problem, self._space, box, hurried)
         if found.values is not None:
             self.heuristics.try_around(found.values)
         return min(found.bound, best)
