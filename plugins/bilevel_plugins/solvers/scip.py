@@ -114,7 +114,8 @@ class Scip(Solver):
             try:
                 found = _outcome(model, variables, search.exception())
             finally:
-                wait([start(model.freeProb)])
+                # An event handler keeps the model alive. PySCIPOpt 6.0 cannot free it all at once.
+                wait([start(getattr(model, "free", model.freeProb))])
             if found.stopped == "interrupted":
                 pressed.clear()  # the search's point and bound are the answer to it
         return found
