@@ -8,11 +8,10 @@ from bilevel_plugins.shared.scenario_search.explorers import (
     is_parametric,
     why_no_search,
 )
-from bilevel_plugins.shared.scenario_search.finishing import FEW_SCENARIOS
 from bilevel_plugins.shared.scenario_search.tree import search
 from bilevel_plugins.shared.scenarios.discrete import is_decided, scenarios_of, steers_chances
 
-_FEW_COLUMNS = 5
+_FEW_COLUMNS, _FEW_SCENARIOS = 5, 12
 _SMALL_MILP = 2000
 """Terms of all the scenarios' followers. A MILP with more seldom finds a good point."""
 
@@ -64,7 +63,7 @@ class ScenarioSearch(Algorithm):
         if closable and problem.criterion.name == "quantile" and (rows.dual != NONE).any():
             return None
         size = count * (len(rows.terms.take(rows.random)) + len(problem.followers.objective))
-        if size > _SMALL_MILP or (count > FEW_SCENARIOS and closable and is_parametric(problem)):
+        if size > _SMALL_MILP or (count > _FEW_SCENARIOS and closable and is_parametric(problem)):
             return None
         return "the scenarios are few enough for scenario-milp"
 
