@@ -1,12 +1,6 @@
 """Products with an integer factor, written exactly as linear rows."""
 
-from bilevel_core.plugin import (
-    Context,
-    Place,
-    Problem,
-    Reduction,
-    Reformulation,
-)
+from bilevel_core.plugin import Context, Place, Problem, Reduction, Reformulation
 from bilevel_plugins.shared.products.linearising import linearised
 
 

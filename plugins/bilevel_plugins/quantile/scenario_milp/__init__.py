@@ -46,11 +46,7 @@ from bilevel_plugins.quantile.scenario_milp.size import require_room_to_prune
 from bilevel_plugins.quantile.scenario_milp.strengthening import strengthened, with_floor
 from bilevel_plugins.quantile.scenario_milp.two_stage import Stages, written_stages
 from bilevel_plugins.shared.decisions import lists_decisions
-from bilevel_plugins.shared.scenarios.discrete import (
-    is_nonlinear,
-    scenarios_of,
-    why_not_discrete,
-)
+from bilevel_plugins.shared.scenarios.discrete import is_nonlinear, scenarios_of, why_not_discrete
 
 _SHARE_OF_TIME = 0.5
 """Of a time limit, for bounds and the start. What they have by then is valid."""

@@ -2,15 +2,7 @@
 
 import numpy as np
 
-from bilevel_core.plugin import (
-    NONE,
-    Bools,
-    Floats,
-    Ints,
-    Rows,
-    Terms,
-    tolerances,
-)
+from bilevel_core.plugin import NONE, Bools, Floats, Ints, Rows, Terms, tolerances
 from bilevel_plugins.quantile.scenario_milp.builder import ProblemBuilder
 
 _BASE = 1000

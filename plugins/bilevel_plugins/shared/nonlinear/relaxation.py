@@ -5,15 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_core.plugin import (
-    Floats,
-    Preserves,
-    Problem,
-    Reduction,
-    Solution,
-    in_units,
-    symbolic,
-)
+from bilevel_core.plugin import Floats, Preserves, Problem, Reduction, Solution, in_units, symbolic
 from bilevel_plugins.shared.nonlinear.conditions import Conditions
 from bilevel_plugins.shared.nonlinear.payments import without_payments
 

@@ -23,14 +23,7 @@ from bilevel_plugins.shared.parametric.relaxations import (
     with_implied_bounds,
 )
 from bilevel_plugins.shared.parametric.seen_recourse import seen_recourse
-from bilevel_plugins.shared.parametric.summands import (
-    Known,
-    Least,
-    Patched,
-    Sum,
-    Summand,
-    pooled,
-)
+from bilevel_plugins.shared.parametric.summands import Known, Least, Patched, Sum, Summand, pooled
 from bilevel_plugins.shared.parametric.uncoupled import Uncoupled
 
 _MOST_CHOICES = 32

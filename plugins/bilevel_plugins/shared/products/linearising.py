@@ -3,17 +3,7 @@
 import numpy as np
 
 from bilevel_core import NotApplicable
-from bilevel_core.plugin import (
-    NONE,
-    Bools,
-    Columns,
-    Floats,
-    Ints,
-    Problem,
-    Rows,
-    Terms,
-    propagated,
-)
+from bilevel_core.plugin import NONE, Bools, Columns, Floats, Ints, Problem, Rows, Terms, propagated
 from bilevel_plugins.shared.envelopes import envelope
 
 _MOST_DIGITS = 20
