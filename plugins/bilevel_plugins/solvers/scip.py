@@ -137,10 +137,17 @@ def _report_progress(model: Any, progress: Callable[[float, float, int], None]) 
     """From the search's own thread: another may not look into a model that is being solved."""
     from pyscipopt import SCIP_EVENTTYPE as EVENT
 
-    def report(model: Any, _: Any) -> None:
+    def report(model: Any, event: Any) -> None:
         best = model.getSolObjVal(model.getBestSol()) if model.getNSols() else np.inf
-        bound = model.getDualbound() if model.getStageName() == "SOLVING" else -np.inf
-        progress(best, -np.inf if model.isInfinity(abs(bound)) else bound, model.getNTotalNodes())
+        # SCIP's bound is that of the open nodes, so it soars when they are dropped at a restart or
+        # at the end. It holds after a branching, and at the root until that is dropped.
+        holds = event.getType() == EVENT.NODEBRANCHED or (
+            model.getStageName() == "SOLVING" and model.getDepth() == 0
+        )
+        bound = model.getDualbound() if holds else -np.inf
+        if model.isInfinity(abs(bound)) or model.isGE(bound, best):
+            bound = -np.inf
+        progress(best, bound, model.getNTotalNodes())
 
     events = [EVENT.BESTSOLFOUND, EVENT.DUALBOUNDIMPROVED, EVENT.NODEBRANCHED]
     model.attachEventHandlerCallback(report, events, "progress")

@@ -71,6 +71,20 @@ def test_a_solver_reports_in_the_users_units(solver):
     assert result.objective == pytest.approx(optimum)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_solver_that_is_stopped_has_reported_no_bound_beyond_its_last(solver):
+    limits = {
+        "highs": {"mip_max_nodes": 50},
+        "scip": {"limits/nodes": 50},
+        "gurobi": {"NodeLimit": 50},
+    }
+    result, _, bounds = heard(
+        market_split(), method="kkt-bigm", solver=solver, solver_options={solver: limits[solver]}
+    )
+    assert result.status == "feasible"
+    assert bounds.max() == pytest.approx(result.bound)
+
+
 @pytest.mark.parametrize(
     ("file", "semantics", "optimum"),
     [
