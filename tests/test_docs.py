@@ -55,15 +55,9 @@ def test_an_example(script, tmp_path):
 
 def test_the_manuals_reformulation_proves_a_known_optimum(tmp_path):
     blocks = BLOCK.findall((ROOT / "docs" / "how-to" / "reformulation.md").read_text("utf-8"))
-    (source,) = (text for language, _, text in blocks if language == "python")
+    (source,) = (text for _, title, text in blocks if title == "my-method.py")
     (tmp_path / "mine.py").write_text(source, "utf-8")
-    (installed := tmp_path / "mine-1.dist-info").mkdir()
-    (installed / "METADATA").write_text("Name: mine\nVersion: 1\n")
-    (installed / "entry_points.txt").write_text("[bilevel]\nmine = mine\n")
-    path = os.pathsep.join([str(tmp_path), *sys.path])
-    result = bilevel_json(
-        "solve", LINEAR / "ties-lp-2.mps", "--method", "my-method", env={"PYTHONPATH": path}
-    )
+    result = bilevel_json("solve", LINEAR / "ties-lp-2.mps", "--method", tmp_path / "mine.py")
     assert (result["status"], result["objective"]) == ("optimal", pytest.approx(-46.153846))
 
 

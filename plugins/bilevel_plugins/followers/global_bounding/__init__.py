@@ -33,7 +33,8 @@ class GlobalBounding(Algorithm):
             {"nonlinear", "integer", "sos1"}
         )
         if obstacle is not None:
-            return f"it needs a global solver, and {obstacle}"
+            # The reason's type tells the planner that another solver would do.
+            return type(obstacle)(f"it needs a global solver, and {obstacle}")
         return why_no_levels(problem, levels_of(problem))
 
     def solve(self, problem: Problem, context: Context) -> Solution:

@@ -22,7 +22,7 @@ _GUESS_EVERY, _VALUE_EVERY = 4, 32
 
 
 class Derived(Explorer):
-    """Lists the followers' options, and keeps those that still matter as the boxes shrink."""
+    """Lists the followers' candidates, and keeps those that still matter as the boxes shrink."""
 
     def __init__(self, problem: Problem, space: FirstStage, root: Box) -> None:
         self._problem, self._space, self._root = problem, space, space.bounded(root)

@@ -51,7 +51,7 @@ def first_stage_of(problem: Problem) -> FirstStage:
 
 @functools.lru_cache(maxsize=1)
 def is_parametric(problem: Problem) -> bool:
-    """Whether the options can be listed on small boxes, as a few scenarios show."""
+    """Whether the candidates can be listed on small boxes, as a few scenarios show."""
     space = first_stage_of(problem)
     root = space.tightened(space.declared)
     if root is None:
@@ -74,7 +74,7 @@ def explorer_for(problem: Problem, root: Box) -> Explorer:
     if not is_parametric(problem):
         return Solved(problem, space, root)
     derived = Derived(problem, space, root)
-    # Without its options, a box bounds no shadow price. A solver cancels price × quantity.
+    # Without its candidates, a box bounds no shadow price. A solver cancels price × quantity.
     priced = (problem.rows.dual != NONE).any() and len(scenarios_of(problem)) <= _MOST_SOLVED
     if priced and root.is_bounded and not derived.is_listed(root):
         return Solved(problem, space, root, lists_later=True)

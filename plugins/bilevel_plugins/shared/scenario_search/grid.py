@@ -1,6 +1,6 @@
 """A closer look at a quantile's bound, on a grid of smaller boxes.
 
-Each scenario is lowest at a corner of its own, and counts on options that only part of the box
+Each scenario is lowest at a corner of its own, and counts on candidates that only part of the box
 allows. On the grid they must agree, which costs little more than one visit for all its boxes.
 """
 

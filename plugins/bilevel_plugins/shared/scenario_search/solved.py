@@ -70,7 +70,7 @@ class Solved(Derived):
     """Each scenario that can move the bound chooses its own decision in the box (Cao and Zavala).
 
     The box is split where those decisions differ most. If it `lists_later`, small boxes are left
-    to their options.
+    to their candidate replies.
     """
 
     def __init__(
