@@ -22,17 +22,21 @@ def _assert_honest(result: bl.Result, answer: float | str, sign: float, exact: b
     """No claim may contradict the answer. `sign` is -1 for a maximisation."""
     assert result.verified == (result.objective is not None)
     assert result.status == "optimal" or result.reason
+    claim = (
+        f"the answer is {answer}, and the result is {result.status} with objective "
+        f"{result.objective} and bound {result.bound} ({result.reason})"
+    )
     if exact or result.status in _PROVEN:
-        assert result.status == (answer if isinstance(answer, str) else "optimal"), result.reason
+        assert result.status == (answer if isinstance(answer, str) else "optimal"), claim
     if isinstance(answer, str):
-        assert (result.objective if answer == "infeasible" else result.bound) is None
+        assert (result.objective if answer == "infeasible" else result.bound) is None, claim
         return
     margin = _TOLERANCE * (1 + abs(answer))
     if result.objective is not None and result.basis != "sample":
-        assert sign * (result.objective - answer) >= -margin
-        assert result.status != "optimal" or abs(result.objective - answer) <= margin
+        assert sign * (result.objective - answer) >= -margin, claim
+        assert result.status != "optimal" or abs(result.objective - answer) <= margin, claim
     if result.bound is not None and result.basis != "sample":
-        assert sign * (result.bound - answer) <= margin
+        assert sign * (result.bound - answer) <= margin, claim
 
 
 def _sign(model: Any) -> float:
@@ -46,16 +50,18 @@ class _BilevelSuite:
     """Whether every problem that is accepted must also be proven."""
     examples = 6
     """How many random problems of each kind are rewritten."""
+    time_limit = _TIME_LIMIT
+    _refusal = ""
 
     def _solve(self, model: Any, **options: Any) -> bl.Result | None:
-        settings = {"method": self.method, "solver": self.solver, "time_limit": _TIME_LIMIT}
+        settings = {"method": self.method, "solver": self.solver, "time_limit": self.time_limit}
         try:
             return bl.solve(
                 model, **{**settings, "samples": 20, "validation_samples": 200, **options}
             )
         except bl.NotApplicable as refusal:
-            reason = str(refusal)
-        assert reason, "a refusal must give its reason"
+            self._refusal = str(refusal)
+        assert self._refusal, "a refusal must give its reason"
         return None
 
     def test_accepts_some_problem(self) -> None:
@@ -67,7 +73,7 @@ class _BilevelSuite:
         model = known.build()
         result = self._solve(model, semantics=known.semantics)
         if result is None:
-            pytest.skip("declined")
+            pytest.skip(self._refusal)
         # Proving unboundedness is beyond many exact methods; misreporting it is not allowed.
         _assert_honest(
             result, known.answer, _sign(model), self.exact and known.answer != "unbounded"
@@ -76,7 +82,7 @@ class _BilevelSuite:
     @pytest.mark.parametrize("kind", KINDS)
     def test_rewriting_changes_no_answer(self, kind: Kind) -> None:
         if self._solve(Written(kind, 0).build()) is None:
-            pytest.skip("declined")
+            pytest.skip(self._refusal)
 
         @hypothesis.settings(
             max_examples=self.examples,
@@ -127,6 +133,7 @@ class MethodSuite(_BilevelSuite):
         solver: The solver to run it on.
         exact: Set it to False unless the method proves every problem that it accepts.
         examples: How many random problems of each kind are rewritten.
+        time_limit: The seconds for each run, 60 by default.
     """
 
 
