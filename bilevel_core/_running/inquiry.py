@@ -60,38 +60,51 @@ class Inquiry:
     _stage: Stage = Stage.SEARCHING
 
     def run(self, chain: Chain) -> Weighed:
-        deadline, named = self.deadline, self.context.options.method != "auto"
-        if self._wants_rational_probe(chain):
-            # A solver may stall on such numbers, and leave no time to question its bound.
-            with contextlib.suppress(NotApplicable):
-                self._rationally(self._plain, "auto", (deadline - time.monotonic()) / 3)
-            if self._interrupted:
-                deadline = time.monotonic()
-            elif not named and self._is_exact and self._weighed().agreeing:
-                deadline = min(deadline, time.monotonic() + _LEAST_SECONDS)
+        deadline = self._probe_rationally() if self._wants_rational_probe(chain) else self.deadline
         searching = replace(self.context, deadline=deadline, _contests=True)
         first = self._ask(self.problem, chain, searching)
         probes = self.opinions[:-1]
-        # A named method gets its own retries, and keeps its own point where a limit stopped it.
-        self.opinions = [first] if named else [first, *probes]
+        # A named method gets its own retries before a probe's answer counts.
+        self.opinions = [first] if self._is_named else [first, *probes]
         with contextlib.suppress(KeyboardInterrupt):
             self._stage = Stage.RETRYING
             self._ask_until(self._retries(), lambda found: bool(found.agreeing) or self._is_exact)
-            if named and probes:
-                self.opinions += probes
-                if is_limit(first.solution.stopped) and not self._weighed().wrong:
-                    self.opinions.pop()
+            if self._is_named and probes:
+                self._admit(probes)
             if self._wants_confirming():
                 self._stage = Stage.CONFIRMING
                 self._ask_until(self._second_opinions(), self._is_settled)
             self._fall_back_on_a_plain_point()
         return self._weighed()
 
+    @property
+    def _is_named(self) -> bool:
+        return self.context.options.method != "auto"
+
+    def _probe_rationally(self) -> float:
+        """A solver may stall on risky numbers, and leave no time to question its bound.
+
+        Returns the deadline for the method's own search, which a proof here brings forward.
+        """
+        with contextlib.suppress(NotApplicable):
+            self._rationally(self._plain, "auto", (self.deadline - time.monotonic()) / 3)
+        if self._interrupted:
+            return time.monotonic()
+        if not self._is_named and self._is_exact and self._weighed().agreeing:
+            return min(self.deadline, time.monotonic() + _LEAST_SECONDS)
+        return self.deadline
+
+    def _admit(self, probes: list[Opinion]) -> None:
+        """A named method that a limit stopped keeps its own point, unless a probe refutes it."""
+        self.opinions += probes
+        if is_limit(self.opinions[0].solution.stopped) and not self._weighed().wrong:
+            self.opinions.pop()
+
     def _fall_back_on_a_plain_point(self) -> None:
         """Even after the time limit. Rivals are compared by what they find themselves."""
         verdict, first = self._weighed().verdict, self.opinions[0]
         spared = self.rivals or self._interrupted or first.not_monotone or self.basis == "guarantee"
-        named = self.context.options.method != "auto" and not is_limit(first.solution.stopped)
+        named = self._is_named and not is_limit(first.solution.stopped)
         if verdict.status != "unknown" or spared or named:
             return
         self.progress.enter(Stage.FALLING_BACK)
@@ -109,8 +122,8 @@ class Inquiry:
 
     def _wants_rational_probe(self, chain: Chain) -> bool:
         options, problem = self.context.options, self.problem
-        free = options.method == "auto" and not options.solver_options
-        timed = options.method != "auto" and options.time_limit is not None and not self.rivals
+        free = not self._is_named and not options.solver_options
+        timed = self._is_named and options.time_limit is not None and not self.rivals
         small = problem.evaluator is None and self._size(self._plain) <= _SMALL
         exact = chain.preserves <= {Preserves.EXACT, Preserves.SAMPLE}
         wanted = (free or timed) and options.second_opinion != "off"

@@ -32,8 +32,8 @@ def beyond_precision(problem: Problem) -> str | None:
 
 def is_risky(problem: Problem, context: Context) -> bool:
     """Whether the data has differences that a solver's tolerances could hide."""
-    rows, columns, scenarios = problem.rows, problem.columns, problem.scenarios
-    terms = Terms.stack([rows.terms, problem.objective, problem.followers.objective])
+    scenarios = problem.scenarios
+    terms = Terms.stack([problem.rows.terms, problem.objective, problem.followers.objective])
     if problem.uncertainty is not None:
         if scenarios is not None and scenarios.probabilities.min() < RARE:
             return True
@@ -43,27 +43,40 @@ def is_risky(problem: Problem, context: Context) -> bool:
             return True
         typical = np.append(factors.max(axis=0), 1.0)
         terms = terms.changed(value=terms.value * typical[terms.factor])
-    lines, constants = terms.where(terms.first != NONE), terms.where(terms.first == NONE)
-    sides = np.concatenate([rows.lower, rows.upper, constants.value])
-    of_side = np.concatenate([np.tile(np.arange(len(rows)), 2), constants.row])[np.isfinite(sides)]
-    sides, bounds = sides[np.isfinite(sides)], np.append(columns.lower, columns.upper)
-    finest = greatest(lines.row, 1 / np.abs(lines.value), terms.count)
-    reach = np.abs(sides) * finest[of_side]
-    sizes = np.append(reach, np.abs(bounds[np.isfinite(bounds)]))
-    plain = lines.where(lines.factor == NONE)
+    return _is_badly_scaled(problem, terms) or _has_near_ties(problem, terms)
+
+
+def _is_badly_scaled(problem: Problem, terms: Terms) -> bool:
+    """Whether a row's coefficients, its activity, its sides or the bounds span too wide a range."""
+    rows, columns = problem.rows, problem.columns
+    varying, constants = terms.where(terms.first != NONE), terms.where(terms.first == NONE)
+    if (spreads(varying.row, varying.value, terms.count) >= WIDE).any():
+        return True
+
+    # Each row is measured in units of its smallest coefficient.
+    per_unit = greatest(varying.row, 1 / np.abs(varying.value), terms.count)
     extent = np.maximum(-columns.lower, columns.upper)
-    farthest = lines.changed(factor=NONE).magnitude(np.where(np.isinf(extent), 1.0, extent))
-    if (spreads(lines.row, lines.value, terms.count) >= WIDE).any() or (
-        farthest * finest >= MOST_STEPS
-    ).any():
+    activity = varying.changed(factor=NONE).magnitude(np.where(np.isinf(extent), 1.0, extent))
+    if (activity * per_unit >= MOST_STEPS).any():
         return True
-    if ((sizes >= 10 * WIDE) | ((sizes > 0) & (sizes < 1 / WIDE))).any():
-        return True
-    # Only where a choice jumps does a near tie move the objective by more than its own size.
-    jumps = len(problem.followers) or columns.integer.any()
-    numbers = np.concatenate([plain.value, rows.lower, rows.upper, bounds])
-    tied = nearly_tied(plain.row, plain.value, terms.count, NEAR_TIE).any()
-    return bool(jumps and (tied or _nearly_round(numbers).any()))
+
+    sides = np.concatenate([rows.lower, rows.upper, constants.value])
+    row_of_side = np.concatenate([np.tile(np.arange(len(rows)), 2), constants.row])
+    finite, bounds = np.isfinite(sides), np.append(columns.lower, columns.upper)
+    scaled_sides = sides[finite] * per_unit[row_of_side[finite]]
+    sizes = np.abs(np.append(scaled_sides, bounds[np.isfinite(bounds)]))
+    return bool(((sizes >= 10 * WIDE) | ((sizes > 0) & (sizes < 1 / WIDE))).any())
+
+
+def _has_near_ties(problem: Problem, terms: Terms) -> bool:
+    """Only where a choice jumps does a near tie move the objective by more than its own size."""
+    rows, columns = problem.rows, problem.columns
+    if not (len(problem.followers) or columns.integer.any()):
+        return False
+    certain = terms.where((terms.first != NONE) & (terms.factor == NONE))
+    numbers = np.concatenate([certain.value, rows.lower, rows.upper, columns.lower, columns.upper])
+    tied = nearly_tied(certain.row, certain.value, terms.count, NEAR_TIE).any()
+    return bool(tied or _nearly_round(numbers).any())
 
 
 def has_big_ms(problem: Problem) -> bool:

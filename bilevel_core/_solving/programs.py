@@ -102,13 +102,29 @@ def _solve_scaled(program: Program, solver: Solver, settings: Settings, scale: b
         return Solution(lower, program.offset, program.offset, duals=np.zeros(count))
     if settings.time_limit <= 0:
         return Solution(stopped="time limit")
+    program = replace(program, lower=lower, upper=upper)
     if not scale:
-        return solver.solve(replace(program, lower=lower, upper=upper), settings)
+        return solver.solve(program, settings)
+    scaled, unit, row_scale = _equilibrated(program)
+    if settings.progress is not None:
+        settings = replace(settings, progress=Reporter(settings.progress, unit=unit))
+    solution = solver.solve(scaled, settings)
+    return replace(
+        solution,
+        objective=solution.objective * unit,
+        bound=solution.bound * unit,
+        duals=None if solution.duals is None else solution.duals * unit / row_scale,
+        reduced_costs=None if solution.reduced_costs is None else solution.reduced_costs * unit,
+    )
 
+
+def _equilibrated(program: Program) -> tuple[Program, float, Floats]:
+    """The program with coefficients near 1, and what its objective and rows were divided by."""
     matrix, products, curved = program.matrix, program.row_products, program.objective_products
+    count = len(program.row_lower)
     row_of = np.repeat(np.arange(count), np.diff(matrix.indptr))
     # A fixed column is a constant: its big-M must not loosen the rest of its row.
-    free = lower < upper
+    free = program.lower < program.upper
     rows, entries = row_of, np.where(free[matrix.indices], matrix.data, 0.0)
     if products:
         rows, entries = np.append(rows, products.row), np.append(entries, products.value)
@@ -130,19 +146,8 @@ def _solve_scaled(program: Program, solver: Solver, settings: Settings, scale: b
         row_products=products.scaled(1 / row_scale) if products else None,
         row_lower=program.row_lower / row_scale,
         row_upper=program.row_upper / row_scale,
-        lower=lower,
-        upper=upper,
     )
-    if settings.progress is not None:
-        settings = replace(settings, progress=Reporter(settings.progress, unit=unit))
-    solution = solver.solve(scaled, settings)
-    return replace(
-        solution,
-        objective=solution.objective * unit,
-        bound=solution.bound * unit,
-        duals=None if solution.duals is None else solution.duals * unit / row_scale,
-        reduced_costs=None if solution.reduced_costs is None else solution.reduced_costs * unit,
-    )
+    return scaled, unit, row_scale
 
 
 def _has_flat_ray(program: Program, auxiliary: Solve) -> bool:
