@@ -59,7 +59,7 @@ def completed(problem: Problem, values: Floats, context: Context) -> Solution:
             problem = replace(problem, columns=columns.changed(owner=owner), followers=followers)
         settled = settle(problem, values, problem.objective, context, deadline=deadline)
     except SolverError as error:
-        return Solution(stopped=f"{TROUBLE}: {error}" if context.remaining else "time limit")
+        return _failed(error, context)
     if settled.failures:
         return Solution(unbounded=True) if settled.endless else Solution(bound=np.inf)
     return _judged(problem, settled.point, bool(settled.unfinished), context)
@@ -94,14 +94,17 @@ def responses(
         if not broken:
             response.settle(seconds)
     except SolverError as error:
-        stopped = f"{TROUBLE}: {error}" if context.remaining else "time limit"
-        if isinstance(error, Stopped) and error.reason == "interrupted":
-            raise KeyboardInterrupt from None
-        return Solution(stopped=stopped), response.seen if response else []
+        return _failed(error, context), response.seen if response else []
     if broken or response.failures:
         endless = len(response.endless) == len(response.failures) and not broken
         return Solution(unbounded=True) if endless else Solution(bound=np.inf), response.seen
     return _judged(problem, response.point, bool(response.unfinished), context), response.seen
+
+
+def _failed(error: SolverError, context: Context) -> Solution:
+    if isinstance(error, Stopped) and error.reason == "interrupted":
+        raise KeyboardInterrupt from None
+    return Solution(stopped=f"{TROUBLE}: {error}" if context.remaining else "time limit")
 
 
 def _judged(problem: Problem, point: Floats, unfinished: bool, context: Context) -> Solution:

@@ -98,6 +98,8 @@ def _failure(error: BaseException, path: Path, logged: list[logging.LogRecord]) 
     if logged and (rule := re.search(r"(\S+) with index (?!None)(.+?):\s", logged[0].getMessage())):
         cause += f" (in the rule of {rule[1]} at index {rule[2]})"
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    if isinstance(error, SyntaxError) and error.filename == str(path):
+        cause, lines = f"SyntaxError: {error.msg}", [error.lineno]
     return blamed(path, InputError(cause, line=lines[-1] if lines else None))
 
 

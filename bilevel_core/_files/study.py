@@ -45,7 +45,7 @@ def read_study(path: Path, overrides: Mapping[str, Any], registry: Registry) -> 
 
     document = read_document(path)
     data_file, overridden = _complete(document, path, overrides)
-    with _blaming(path, data_file, overridden), hinting_at_top_level(document):
+    with blaming(path, data_file, overridden), hinting_at_top_level(document):
         name = document.get("model")
         with at_key("model"):
             model = find_model(name, path.parent, registry) if isinstance(name, str) else None
@@ -74,7 +74,7 @@ def _complete(
     if isinstance(source, str):
         data_file = path.parent / source
         others.pop("uncertainty", None)
-        with _blaming(path, path, overrides), at_key("uncertainty"):
+        with blaming(path, path, overrides), at_key("uncertainty"):
             document["uncertainty"] = read_toml(data_file)
     # The whole table comes first, so that other overrides can reach into it.
     keys = sorted(others, key=lambda key: key != "uncertainty")
@@ -82,7 +82,7 @@ def _complete(
 
 
 @contextlib.contextmanager
-def _blaming(study: Path, data_file: Path, overridden: Collection[str]) -> Iterator[None]:
+def blaming(study: Path, data_file: Path, overridden: Collection[str]) -> Iterator[None]:
     """Blames the file that holds an error's key, unless another file or an override is at fault."""
     try:
         yield

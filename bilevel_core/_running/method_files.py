@@ -7,7 +7,7 @@ import sys
 import zlib
 from pathlib import Path
 
-from bilevel_core._errors import InputError, blamed, quoted, unknown_name
+from bilevel_core._errors import InputError, blamed, in_file, quoted, unknown_name
 from bilevel_core._files.builders import _users_code
 from bilevel_core._planning.registry import STEP_ATTRIBUTES, Registry, file_and_class, installed
 from bilevel_core._planning.steps import Algorithm, Reformulation, Step
@@ -45,7 +45,7 @@ def _step_in(path: Path, source: bytes, class_name: str) -> Step:
     spec = importlib.util.spec_from_file_location(f"_study_method_{zlib.crc32(bytes(path))}", path)
     assert spec is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    with _users_code(path):
+    with in_file(path), _users_code(path):
         exec(compile(source, str(path), "exec"), vars(module))
     classes = {
         name: value

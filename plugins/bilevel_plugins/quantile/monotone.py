@@ -23,7 +23,7 @@ from bilevel_plugins.shared.kkt.system import why_no_kkt
 from bilevel_plugins.shared.search.incumbent import Incumbent
 
 _STEEPEST = 1e-3
-"""Relative to the loss: a greater fall over one small step is a jump, however it goes on."""
+"""Relative to the loss: a greater fall over one small step is another jump, and no slope."""
 _JUMP = (
     "the loss may jump at the scenario that sets the quantile, so the objective is only a safe "
     "value; a slightly lower alpha avoids the jump"
@@ -119,9 +119,10 @@ class _AllowingForAJump(Reduction):
         incumbent.offer(solution)
         near = self._solved(original, 1)
         bound = near.bound
-        if np.isfinite(bound) and not incumbent.closes(bound):
-            fall = bound - self._solved(original, 2).bound
-            bound += 2 * fall if 0 < fall < _STEEPEST * abs(bound) else 0.0
+        if np.isfinite(bound) and not incumbent.closes(bound) and near.stopped != "interrupted":
+            far = self._solved(original, 2)
+            fall = bound - far.bound
+            bound += fall if 0 < fall < _STEEPEST * abs(bound) and not far.stopped else 0.0
         if bound >= solution.bound:
             return solution
         stopped = None if incumbent.closes(bound) else solution.stopped or near.stopped or _JUMP
@@ -129,7 +130,7 @@ class _AllowingForAJump(Reduction):
 
     def _solved(self, original: Problem, steps: int) -> Solution:
         aside = self.context.aside()
-        finer = aside.options.model_copy(update={"gap": self.context.options.gap / 4})
+        finer = aside.options.model_copy(update={"gap": self.context.options.gap / 16})
         beyond = _in_scenario(original, favourable_scenarios(original)[0] + steps * self.step)
         try:
             return replace(aside, options=finer).solve_problem(beyond)

@@ -47,6 +47,9 @@ def test_a_plain_error_has_no_place():
     ("old", "new", "key"),
     [
         ("alpha =", "alpah =", "alpah"),
+        ("alpha =", "method = 'kkt-bgm'\nalpha =", "method"),
+        ("alpha =", "method = 'absent.py'\nalpha =", "method"),
+        ("alpha =", "solver = 'higs'\nalpha =", "solver"),
         ("railway-hub", "railway", "model"),
         ('model = "railway-hub"', "", "model"),
         ("upkeep = 2000", "", "parameters.upkeep"),

@@ -36,7 +36,7 @@ def indifferent_at_fifty(must_buy=False):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.parametrize("slope", [0, 1, 5000])
 def test_an_integer_followers_jump_is_not_called_optimal(slope, sign):
     result = bl.solve(crates(stats.uniform(0, 100), slope=slope, sign=sign))
     assert (result.status, "jump" in result.reason) == ("feasible", True)

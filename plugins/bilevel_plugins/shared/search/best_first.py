@@ -39,7 +39,8 @@ class BestFirst(Generic[_Node]):
     def __init__(self, incumbent: Incumbent) -> None:
         self.incumbent, self.floor, self.nodes = incumbent, -np.inf, 0
         self._waiting: list[_Entry[_Node]] = []
-        self._diving: list[_Entry[_Node]] = []
+        self._diving: list[tuple[float, _Entry[_Node]]] = []
+        """A stack. With each entry goes the least bound up to it."""
         self._in_hand: list[_Entry[_Node]] = []
         self._ages, self._closed = itertools.count(0, -1), np.inf
 
@@ -48,13 +49,20 @@ class BestFirst(Generic[_Node]):
 
     @property
     def open(self) -> list[_Node]:
-        entries, cutoff = self._waiting + self._diving, self.incumbent.cutoff
-        return [entry.node for entry in entries if entry.bound < cutoff]
+        return [entry.node for entry in self._entries if entry.bound < self.incumbent.cutoff]
+
+    @property
+    def _entries(self) -> list[_Entry[_Node]]:
+        return self._waiting + [entry for _, entry in self._diving]
+
+    @property
+    def _least_diving(self) -> float:
+        return self._diving[-1][0] if self._diving else np.inf
 
     @property
     def least_open(self) -> float:
         """The least bound of the nodes that have not been taken."""
-        return _least(self._waiting[:1] + self._diving)
+        return min(_least(self._waiting[:1]), self._least_diving)
 
     @property
     def bound(self) -> float:
@@ -69,7 +77,7 @@ class BestFirst(Generic[_Node]):
         """With `dive` it is taken next. So is the latest among equals, to get through a plateau."""
         entry = _Entry(bound, next(self._ages), node)
         if dive or len(self._waiting) >= _MOST_WAITING:
-            self._diving.append(entry)
+            self._diving.append((min(bound, self._least_diving), entry))
         else:
             heapq.heappush(self._waiting, entry)
 
@@ -86,7 +94,7 @@ class BestFirst(Generic[_Node]):
     def prune_all(self, bound: float) -> None:
         """Closes the open nodes, if this bound on those that had a hope leaves them none."""
         if self.prunes(bound):
-            for entry in self._waiting + self._diving:
+            for entry in self._entries:
                 self.prunes(entry.bound)
             self._waiting, self._diving = [], []
 
@@ -107,8 +115,8 @@ class BestFirst(Generic[_Node]):
         """The next nodes. Call `done` once each is closed or has its children added."""
         while len(self._in_hand) < most and not self.incumbent.closes(self.least_open):
             # It is in hand before it leaves the queue, since Ctrl-C may come between any two lines.
-            self._in_hand.append(self._diving[-1] if self._diving else self._waiting[0])
-            entry = self._diving.pop() if self._diving else heapq.heappop(self._waiting)
+            self._in_hand.append(self._diving[-1][1] if self._diving else self._waiting[0])
+            entry = self._diving.pop()[1] if self._diving else heapq.heappop(self._waiting)
             if self.prunes(entry.bound):
                 self._in_hand.pop()
         self.nodes += len(self._in_hand)
