@@ -30,7 +30,7 @@ from bilevel_core._running.loading import Loaded, PathLike, load, merged
 from bilevel_core._running.method_files import load_method_files
 from bilevel_core._running.progress import Progress, Stage, logged_progress
 from bilevel_core._running.result import Result, attached
-from bilevel_core._running.run import Run, run
+from bilevel_core._running.run import Run, check_names, run
 
 _SECONDS_FOR_A_CAUSE, _LEAST_SECONDS = 10.0, 1.0
 
@@ -156,7 +156,9 @@ def _solved(loaded: Loaded, progress: Progress, **hooks: Any) -> Run:
     if loaded.options.scheduler:
         # A wrong address should not wait to be found until the search is over.
         Cluster(loaded.options.scheduler).close()
-    load_method_files(loaded.options.method, installed())
+    with loaded.blaming():
+        load_method_files(loaded.options.method, installed())
+        check_names(loaded.options, installed())
     finished = run(loaded.problem, loaded.options, installed(), progress, loaded.describe, **hooks)
     finished.result.notes[:0] = loaded.notes
     if loaded.compiled is not None:

@@ -35,7 +35,7 @@ def find_model(name: str, folder: Path, registry: Registry) -> Model:
     if spec is None:
         raise InputError(f"the model's file {folder / file} is not a Python file")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    with _users_code(path):
+    with users_code(path):
         # Not the loader's own method, whose cache misses an edit made within a second.
         exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
     functions = {key: value for key, value in vars(module).items() if inspect.isfunction(value)}
@@ -45,7 +45,7 @@ def find_model(name: str, folder: Path, registry: Registry) -> Model:
     def guarded(**arguments: Any) -> Any:
         import pyomo.environ as pyo
 
-        with _users_code(path):
+        with users_code(path):
             built = build(**arguments)
         if not isinstance(built, pyo.Block) or not built.is_constructed():
             what = "nothing; end it with `return m`" if built is None else type(built).__name__
@@ -58,7 +58,7 @@ def find_model(name: str, folder: Path, registry: Registry) -> Model:
 
 
 @contextlib.contextmanager
-def _users_code(path: Path) -> Iterator[None]:
+def users_code(path: Path) -> Iterator[None]:
     """Lets the file import its neighbours, and turns its failure into a message."""
     # Pyomo logs a failure before it raises it, so its errors wait until the outcome is known.
     pyomo_log = logging.getLogger("pyomo.core")

@@ -1,8 +1,10 @@
 """From whatever a user passes to a problem and the options to solve it with."""
 
+import contextlib
+import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,13 +27,16 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False)
 class Loaded:
-    """`compiled` leads back to the user's Pyomo model, if there is one."""
+    """`compiled` leads back to the user's Pyomo model, if there is one. Within `blaming`, an error
+    about a key of the study file is given that file.
+    """
 
     problem: Problem
     options: Options
     describe: Describe | None = None
     compiled: "Compiled | None" = None
     notes: tuple[str, ...] = ()
+    blaming: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
 
 
 def is_mps(path: Path) -> bool:
@@ -49,7 +54,7 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
     if aux is not None and (path is None or not is_mps(path)):
         raise InputError("an AUX file goes only with an .mps or .mps.gz file")
     if path is not None and not is_mps(path):
-        from bilevel_core._files.study import read_study
+        from bilevel_core._files.study import blaming, read_study
 
         study = read_study(path, overrides, installed())
         problem = _with_options(study.problem, study.options)
@@ -58,7 +63,8 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
         if "method" not in overrides:
             method = relative_to(path.parent, options.method)
             options = options.model_copy(update={"method": method})
-        return Loaded(problem, options, study.model.describe, None, notes)
+        blame = functools.partial(blaming, path, path, list(overrides))
+        return Loaded(problem, options, study.model.describe, None, notes, blame)
 
     settings: dict[str, Any] = {}
     for key, value in overrides.items():

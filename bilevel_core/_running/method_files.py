@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 
 from bilevel_core._errors import InputError, blamed, in_file, quoted, unknown_name
-from bilevel_core._files.builders import _users_code
+from bilevel_core._files.builders import users_code
 from bilevel_core._planning.registry import STEP_ATTRIBUTES, Registry, file_and_class, installed
 from bilevel_core._planning.steps import Algorithm, Reformulation, Step
 
@@ -45,7 +45,7 @@ def _step_in(path: Path, source: bytes, class_name: str) -> Step:
     spec = importlib.util.spec_from_file_location(f"_study_method_{zlib.crc32(bytes(path))}", path)
     assert spec is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    with in_file(path), _users_code(path):
+    with in_file(path), users_code(path):
         exec(compile(source, str(path), "exec"), vars(module))
     classes = {
         name: value
@@ -53,7 +53,7 @@ def _step_in(path: Path, source: bytes, class_name: str) -> Step:
         if issubclass(value, Reformulation | Algorithm) and value.__module__ == spec.name
     }
     chosen = _chosen(path, classes, class_name)
-    with _users_code(path):
+    with users_code(path):
         step: Step = chosen()
     if lacking := [name for name in STEP_ATTRIBUTES if not hasattr(step, name)]:
         raise blamed(path, InputError(f"{chosen.__name__} must set {quoted(lacking)}"))

@@ -20,7 +20,7 @@ _FEW_SCENARIOS, _FEW_DECISIONS = 4, 300
 _SHARE_TO_PROVE = 0.8
 """Of the time that is left. With many followers it takes a while to stop."""
 _SECONDS_TO_PROVE = 60.0
-_UNPROVEN = "a minute did not prove the decision; set a time limit to try for longer"
+_UNPROVEN = "time limit: a minute did not prove the decision; set one to try for longer"
 
 
 class SearchAndProve(Algorithm):

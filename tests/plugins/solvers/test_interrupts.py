@@ -8,9 +8,12 @@ import threading
 import time
 import traceback
 
+import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import bilevel_core as bl
+from bilevel_core.plugin import Context, Solution
 from small_models import market_split
 
 
@@ -60,3 +63,29 @@ def test_through_pyomo_the_interrupt_is_raised():
     model = market_split()
     with pytest.raises(KeyboardInterrupt), interrupt_within("through_pyomo.py"):
         bl.solve(model, method="kkt-bigm", solver="pyomo:highs", time_limit=60)
+
+
+def test_ctrl_c_in_a_followers_milp_ends_the_search_that_asked_for_it(monkeypatch):
+    numbers = np.random.default_rng(0)
+    weights, stakes = numbers.integers(10, 100, (3, 30)), numbers.integers(1, 50, 30)
+    m = pyo.ConcreteModel()
+    m.x, m.f = pyo.Var(range(3), within=pyo.Binary), bl.Follower()
+    m.f.y = pyo.Var(range(30), within=pyo.Binary)
+
+    def total(values):
+        return sum(int(value) * y for value, y in zip(values, m.f.y.values(), strict=True))
+
+    m.f.fits = pyo.Constraint(range(3), rule=lambda _, i: total(weights[i]) <= 400 - 40 * m.x[i])
+    m.f.gain = pyo.Objective(expr=total(weights.sum(axis=0) + 7), sense=pyo.maximize)
+    m.loss = pyo.Objective(expr=total(stakes) + sum(m.x.values()))
+    solve, milps = Context.solve, []
+
+    def interrupted_once(context, program, gap=None):
+        milps.extend([program] * bool(program.integer.any()))
+        if len(milps) == 1 and program.integer.any():
+            return Solution(stopped="interrupted")
+        return solve(context, program, gap)
+
+    monkeypatch.setattr(Context, "solve", interrupted_once)
+    result = bl.solve(m, method="decision-search", time_limit=20)
+    assert (result.status, "interrupted" in result.reason, len(milps)) == ("unknown", True, 1)

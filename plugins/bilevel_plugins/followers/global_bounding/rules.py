@@ -12,6 +12,10 @@ from bilevel_core.plugin import symbolic, tolerances
 Expression = symbolic.Expression
 Point = Mapping[int, float]
 
+_MOST_TRIED = 8
+_MOST_TERMS = 150
+"""Each substitution can multiply the terms, so a rule is extended no further than this."""
+
 
 def rule_keeping(
     rows: list[tuple[Expression, bool]],
@@ -33,6 +37,8 @@ def rule_keeping(
     pending = dict(enumerate(algebra.substituted([row for row, _ in rows], rule)))
     rule, free, kept = dict(rule), set(rest), set[int]()
     while moved := [k for k, row in pending.items() if row.support - free and row.support & free]:
+        if sum(len(value.terms) for value in rule.values() if value.support) > _MOST_TERMS:
+            break
         row = pending.pop(index := moved[0])
         candidates = row.support & (free if rows[index][1] else free & inside)
         uses = {j: sum(j in other.support for other in pending.values()) for j in candidates}
@@ -49,9 +55,6 @@ def rule_keeping(
             kept.add(index)
     others = {j: rest[j] for j in free}
     return _with(rule, others) | others, kept
-
-
-_MOST_TRIED = 8
 
 
 def _with(
