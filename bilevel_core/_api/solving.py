@@ -124,7 +124,7 @@ def run_solve(
         result = replace(result, reason=_with_cause(result.reason, loaded, result))
     if write_scenarios is not None:
         write_scenario_table(finished.scenarios, Path(write_scenarios))
-    return attached(result, progress.trace(), finished.scenarios)
+    return attached(result, progress.trace(), finished.scenarios, finished.aim)
 
 
 def run_evaluate(
@@ -149,7 +149,7 @@ def run_evaluate(
         return replace(result, reason=_with_cause(reason, loaded, result))
     if result.status == "optimal":
         result = replace(result, status="feasible", reason="the decision was given, not optimised")
-    return attached(replace(result, bound=None, gap=None), [], finished.scenarios)
+    return attached(replace(result, bound=None, gap=None), [], finished.scenarios, finished.aim)
 
 
 def _solved(loaded: Loaded, progress: Progress, **hooks: Any) -> Run:

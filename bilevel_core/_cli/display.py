@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.table import Table
 
 from bilevel_core._parallel.streams import as_printed
-from bilevel_core._running.result import Result
-from bilevel_core._running.wording import summary, text_of
+from bilevel_core._running.result import Result, lines_of
+from bilevel_core._running.wording import text_of
 
 _UNLIMITED_WIDTH = 160
 
@@ -26,7 +26,7 @@ def print_result(result: Result) -> None:
     table = Table(box=None, show_header=False, pad_edge=False)
     table.add_column(style="bold", overflow="fold")
     table.add_column(overflow="fold")
-    for line in summary(vars(result)):
+    for line in lines_of(result):
         table.add_row(*map(as_printed, line))
     plain_console().print(table)
     details = result.details or {}

@@ -104,6 +104,8 @@ def fitted(progress: Progress, width: int) -> str:
     """Whole parts are left out, the least telling first: a number cut short would mislead."""
     parts = {"time": clock_text(progress.seconds), "stage": str(progress.stage)}
     parts |= {name: f"{name} {text}" for name, text in progress.figures().items()}
+    if progress.stage is Stage.READING:  # the clock starts when the reading is over
+        del parts["time"]
     searching = progress.stage is Stage.SEARCHING
     spare = ["nodes", "stage", "bound", "best"] if searching else ["nodes", "bound", "best"]
     for name in (*spare, "gap"):

@@ -8,19 +8,21 @@ import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from bilevel_core._comparing.digests import digest_of
 from bilevel_core._comparing.grid import Axes, Instance
 from bilevel_core._comparing.rows import Subject
 from bilevel_core._errors import InputError, NotApplicable
+from bilevel_core._files.text import read_text
 from bilevel_core._files.toml_files import set_dotted
 from bilevel_core._form.problem import alpha_of
 from bilevel_core._parallel.cluster import packed
 from bilevel_core._planning.options import Options, validated
 from bilevel_core._planning.registry import installed
-from bilevel_core._running.loading import Loaded, PathLike, load
-from bilevel_core._running.run import check_names, check_sample_sizes
+from bilevel_core._running.loading import Loaded, PathLike, is_mps, load
+from bilevel_core._running.run import check_names, check_sample_sizes, criterion_name
 
 DEFAULT_TIME_LIMIT = 60.0
 MOST_CASES = 1_000_000
@@ -47,7 +49,8 @@ class Shelf:
             self._places[digest] = (self._file.seek(0, 2), self._file.write(content))
         unit = float(problem.objective.scale[0])
         sampled = problem.uncertainty is not None and problem.scenarios is None
-        return Subject(digest, problem.sign, unit, problem.semantics, alpha_of(problem), sampled)
+        alpha, criterion = alpha_of(problem), criterion_name(problem)
+        return Subject(digest, problem.sign, unit, problem.semantics, alpha, sampled, criterion)
 
     def take(self, subject: Subject) -> bytes:
         start, size = self._places[subject.digest]
@@ -67,6 +70,7 @@ class Case:
     options: Options
     methods: list[str] | None
     settings: dict[str, Any]
+    study: str = ""
 
 
 def cases_of(
@@ -106,6 +110,7 @@ def _cases(
         if key.partition(".")[0] in RUN_OPTIONS
     }
     first = {key: values[0] for key, values in of_run.items()}
+    study = _study_text(instance.source, fixed)
     for of_problem in _combinations(axes):
         loaded = load(instance.source, {**fixed, **of_problem, **first}, aux)
         subject = shelf.add(loaded)
@@ -125,7 +130,19 @@ def _cases(
                 "time_limit": options.time_limit,
             }
             given = json.loads(json.dumps(of_problem | chosen, default=str), parse_constant=str)
-            yield Case(subject, options, methods, settings | given)
+            yield Case(subject, options, methods, settings | given, study)
+
+
+def _study_text(source: Any, fixed: Mapping[str, Any]) -> str:
+    """With what was set for all rows, since no row records that."""
+    if not isinstance(source, Path) or is_mps(source):
+        return ""
+    changes = "".join(
+        f"# Set for this comparison: {key} = {value!r}\n"
+        for key, value in fixed.items()
+        if key.partition(".")[0] not in RUN_OPTIONS
+    )
+    return changes + read_text(source)
 
 
 def _combinations(axes: Axes) -> Iterator[dict[str, Any]]:

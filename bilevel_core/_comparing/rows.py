@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from bilevel_core._running.result import Result, Trace, attached
+from bilevel_core._running.wording import Aim
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,16 +54,22 @@ class Subject:
     semantics: str
     alpha: float | None
     sampled: bool
+    criterion: str | None = None
 
 
 @dataclass(eq=False)
 class Row:
-    """`draw` is what decides the sample. A row is `refuted` if another contradicts its proof."""
+    """`draw` is what decides the sample. A row is `refuted` if another contradicts its proof.
+
+    `study` is the text of its study file, and `method_name` what a method from a file is called.
+    """
 
     result: ComparedResult
     subject: Subject
     draw: tuple[Any, ...]
     losses: Losses | None
+    study: str = ""
+    method_name: str | None = None
     refuted: bool = False
 
     def settings(self, keys: Iterable[str]) -> tuple[tuple[str, str], ...]:
@@ -71,10 +78,8 @@ class Row:
         return tuple((key, str(run[key])) for key in keys if run.get(key) is not None)
 
     def label(self, keys: Iterable[str]) -> str:
-        bare = ("instance", "method", "solver", "semantics")
-        return ", ".join(
-            text if key in bare else f"{key} = {text}" for key, text in self.settings(keys)
-        )
+        run = self.result.run
+        return label_of(run | {"method": self.method_name} if self.method_name else run, keys)
 
 
 @dataclass(frozen=True)
@@ -89,12 +94,20 @@ class Comparison:
         return [row.result for row in self.rows]
 
 
-def result_of(outcome: Outcome, run: dict[str, Any]) -> ComparedResult:
+def label_of(run: dict[str, Any], keys: Iterable[str]) -> str:
+    bare = ("instance", "method", "solver", "semantics")
+    given = (key for key in keys if run.get(key) is not None)
+    return ", ".join(str(run[key]) if key in bare else f"{key} = {run[key]}" for key in given)
+
+
+def result_of(
+    outcome: Outcome, run: dict[str, Any], criterion: str | None = None
+) -> ComparedResult:
     known = {entry.name for entry in fields(Result)}
     values = {key: value for key, value in outcome.result.items() if key in known}
     values["notes"] = list(values.get("notes", ()))
     result = ComparedResult(**values, run=run, root_relaxation=outcome.root_relaxation)
-    return attached(result, outcome.trace)
+    return attached(result, outcome.trace, aim=Aim(criterion, run.get("samples")))
 
 
 def varied(rows: Sequence[Row], but: Sequence[str] = ()) -> list[str]:

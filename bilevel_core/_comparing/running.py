@@ -1,6 +1,7 @@
 """Choosing a comparison's rows, and getting each from the saved file or from a worker."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from bilevel_core._comparing.digests import digest_of
 from bilevel_core._comparing.disagreements import flag_disagreements
 from bilevel_core._comparing.jobs import Job
 from bilevel_core._comparing.remote import ClusterPool
-from bilevel_core._comparing.rows import Comparison, Outcome, Row, result_of
+from bilevel_core._comparing.rows import Comparison, Outcome, Row, label_of, result_of
 from bilevel_core._comparing.saved import SavedRows
 from bilevel_core._comparing.versions import versions
 from bilevel_core._comparing.workers import LocalPool
@@ -44,6 +45,12 @@ class _Slot:
         return {part: loaded[part] for part in parts if part in loaded}
 
     @property
+    def method_name(self) -> str:
+        """With the names of the steps in place of their files."""
+        steps, parts = self.file_steps, installed().parts_of(self.method)
+        return "+".join(steps[part].name if part in steps else part for part in parts)
+
+    @property
     def run(self) -> dict[str, Any]:
         return self.case.settings | {"method": self.method}
 
@@ -67,6 +74,12 @@ class Runner:
         self._shelf, self._pool, self._saved, self._announce = shelf, pool, saved, announce
         self._slots: dict[Case, list[_Slot]] = {case: [] for case in cases}
         self._planned = self._finished = self._reused = 0
+        self._varied = [
+            key
+            for key in dict.fromkeys(key for case in cases for key in case.settings)
+            if key != "instance"
+            and len({str(case.settings.get(key)) for case in cases} - {"None"}) > 1
+        ]
 
     def run(self) -> Comparison:
         interrupted = False
@@ -114,7 +127,8 @@ class Runner:
             for slot in alike:
                 slot.outcome = answer
             self._finished += len(alike)
-            news = f"{alike[0].run['instance']}, {alike[0].method}: {answer.result['status']}"
+            label = label_of(alike[0].run, ["instance", *self._varied])
+            news = f"{label}, {alike[0].method_name}: {answer.result['status']}"
             self._announce(self._finished, self._planned, news)
 
     def _job(self, slot: _Slot) -> Job:
@@ -125,10 +139,15 @@ class Runner:
     def _comparison(self, interrupted: bool) -> Comparison:
         rows: list[Row] = []
         used: dict[str, set[str]] = {}
+        names = {slot.method: slot.method_name for slots in self._slots.values() for slot in slots}
+        # Two versions of a step may have one name, and then only their files tell them apart.
+        uses = Counter(names.values())
         for case, slots in self._slots.items():
             draw = (case.options.samples, case.options.seed, case.options.sampling)
             for slot, outcome in _distinct_rows(case, slots):
-                rows.append(Row(result_of(outcome, slot.run), case.subject, draw, outcome.losses))
+                result = result_of(outcome, slot.run, case.subject.criterion)
+                called = names[slot.method] if uses[names[slot.method]] == 1 else None
+                rows.append(Row(result, case.subject, draw, outcome.losses, case.study, called))
                 for name, version in outcome.versions.items():
                     used.setdefault(name, set()).add(version)
         here = versions()

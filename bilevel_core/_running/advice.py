@@ -31,7 +31,8 @@ def what_would_help(problem: Problem, verdict: Verdict, options: Options) -> str
         remedies.append(f"bound {_some_of(endless)}")
     if problem.uncertainty is not None and verdict.gap > _SMALL_GAP:
         if problem.scenarios is None:
-            remedies.append(f"draw fewer than {options.samples:,} samples")
+            if options.samples >= _MANY_SCENARIOS:
+                remedies.append(f"draw fewer than {options.samples:,} samples")
         elif len(problem.scenarios) >= (3 if problem.followers.recourse.any() else _MANY_SCENARIOS):
             remedies.append(f"use fewer than {len(problem.scenarios):,} scenarios")
     if verdict.gap > _SMALL_GAP and (problem.decided & ~columns.integer).any():

@@ -105,7 +105,7 @@ class Progress:
         texts = {name: text_of(value) for name, value in known.items() if value is not None}
         if len(texts) == 2 and (objective or bound >= 0):
             gap = 100 * (objective - bound) / abs(objective) if objective > bound else 0.0
-            texts["gap"] = f"{gap:.3g}%" if gap < 999 else ">999%"
+            texts["gap"] = ">999%" if gap >= 999 else "<0.001%" if 0 < gap < 1e-3 else f"{gap:.3g}%"
         return texts | ({"nodes": f"{self._nodes:,}"} if self._nodes else {})
 
     def _stated(self, value: float) -> float | None:

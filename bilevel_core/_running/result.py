@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, TypeVar
 
 from bilevel_core._errors import InputError
-from bilevel_core._running.wording import summary
+from bilevel_core._running.wording import Aim, summary
 
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown", "not_applicable"]
 PROVEN = ("optimal", "infeasible", "unbounded")
@@ -16,12 +16,12 @@ Trace = list[tuple[float, float | None, float | None]]
 
 
 class _Attached:
-    """What a result holds beside its fields. A copy or a pickle of it keeps the trace only."""
+    """What a result holds beside its fields. A copy or a pickle of it has no scenarios."""
 
-    __slots__ = ("_scenarios", "_trace")
+    __slots__ = ("_aim", "_scenarios", "_trace")
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_trace": getattr(self, "_trace", [])}
+        return vars(self) | {"_trace": getattr(self, "_trace", []), "_aim": _aim_of(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -122,7 +122,7 @@ class Result(_Attached):
         return pd.DataFrame(trace_of(self), columns=["seconds", "objective", "bound"], dtype=float)
 
     def __str__(self) -> str:
-        lines = summary(vars(self))
+        lines = lines_of(self)
         width = max(len(label) for label, _ in lines)
         return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)
 
@@ -130,7 +130,7 @@ class Result(_Attached):
         cell = 'style="text-align: left"'
         rows = "".join(
             f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
-            for label, text in summary(vars(self))
+            for label, text in lines_of(self)
         )
         # The classes keep Jupyter from reading a name with two dollar signs as mathematics.
         return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
@@ -140,11 +140,23 @@ _SomeResult = TypeVar("_SomeResult", bound=Result)
 
 
 def attached(
-    result: _SomeResult, trace: Trace, scenarios: Callable[[], Any] | None = None
+    result: _SomeResult,
+    trace: Trace,
+    scenarios: Callable[[], Any] | None = None,
+    aim: Aim | None = None,
 ) -> _SomeResult:
+    object.__setattr__(result, "_aim", aim)
     object.__setattr__(result, "_trace", trace)
     object.__setattr__(result, "_scenarios", scenarios)
     return result
+
+
+def _aim_of(result: _Attached) -> Aim:
+    return getattr(result, "_aim", None) or Aim()
+
+
+def lines_of(result: Result) -> list[tuple[str, str]]:
+    return summary(vars(result), _aim_of(result))
 
 
 def trace_of(result: Result) -> Trace:

@@ -38,6 +38,7 @@ from bilevel_core._running.result import Basis, Result
 from bilevel_core._running.risks import beyond_precision
 from bilevel_core._running.scenario_table import ScenarioTable
 from bilevel_core._running.verdict import Verdict, judge
+from bilevel_core._running.wording import CRITERIA, Aim
 from bilevel_core._solving.reporter import Reporter
 from bilevel_core._statistics.replications import statistical_bound
 from bilevel_core._statistics.validation import finite, validate
@@ -61,6 +62,7 @@ class Run:
     values: Floats | None
     chain: Chain
     scenarios: Callable[[], Any] | None = None
+    aim: Aim | None = None
 
 
 def run(
@@ -220,7 +222,15 @@ class _Stages:
         if checked is None:
             return Run(result, None, credited.chain)
         table = ScenarioTable(problem, checked, self.context).frame if problem.uncertainty else None
-        return Run(result, checked.values, credited.chain, table)
+        aim = Aim(criterion_name(problem), self.context.options.samples)
+        return Run(result, checked.values, credited.chain, table, aim)
+
+
+def criterion_name(problem: Problem) -> str | None:
+    if problem.uncertainty is None:
+        return None
+    criterion, *others = criteria_of(problem, in_limits=False)
+    return "sum of risk measures" if others else CRITERIA[criterion.name]
 
 
 def _details(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 DECISION_DIGITS = ".12g"
 """An optimum often sits on a jump: with fewer digits, a copied value could fall off it."""
@@ -12,6 +12,14 @@ _FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 _MOST_VARIABLES = 40
 _POLISHED = "{:.1g} of its objective's terms; the objective is that of the polished reply"
 _BASES = {"exact": "", "sample": " on the sample", "guarantee": " guaranteed"}
+CRITERIA = {"quantile": "quantile", "cvar": "CVaR", "expectation": "mean"}
+
+
+class Aim(NamedTuple):
+    """What a result's fields do not say of its objective. Without random data, nothing."""
+
+    criterion: str | None = None
+    samples: int | None = None
 
 
 def text_of(value: Any) -> str:
@@ -35,14 +43,11 @@ def spreadsheet_cell(value: Any) -> Any:
     return _FORMULA_START.sub(r"\1'", str(value))
 
 
-def summary(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+def summary(result: Mapping[str, Any], aim: Aim) -> list[tuple[str, str]]:
     """A label and a text for each line, from a result's fields."""
     lines: list[tuple[str, Any]] = [("status", _proof(result))]
     if result["objective"] is not None:
-        level = "" if result["alpha"] is None else f" (alpha {result['alpha']:g})"
-        lines.append(
-            ("objective", f"{text_of(result['objective'])}{_BASES[result['basis']]}{level}")
-        )
+        lines.append(("objective", _objective(result, aim)))
     if result["bound"] is not None:
         gap = "" if result["gap"] is None else f" (gap {result['gap']:.2g})"
         lines.append(("bound", f"{text_of(result['bound'])}{gap}"))
@@ -52,7 +57,10 @@ def summary(result: Mapping[str, Any]) -> list[tuple[str, str]]:
         if not isinstance(value, list):
             lines.append(_detail(key.replace("_", " "), value, result["basis"]))
     solver = "" if result["solver"] == "none" else f" on {result['solver']}"
-    size = ", ".join(f"{count:,} {kind}" for kind, count in (result["size"] or {}).items())
+    size = ", ".join(
+        f"{count:,} {kind.removesuffix('s') if count == 1 else kind}"
+        for kind, count in (result["size"] or {}).items()
+    )
     tolerance = result["follower_tolerance"]
     lines += [
         ("verified", result["verified"]),
@@ -65,6 +73,15 @@ def summary(result: Mapping[str, Any]) -> list[tuple[str, str]]:
         *(("note", note) for note in result["notes"]),
     ]
     return [(text_of(label), text_of(value)) for label, value in lines]
+
+
+def _objective(result: Mapping[str, Any], aim: Aim) -> str:
+    basis = _BASES[result["basis"]]
+    if result["basis"] == "sample" and aim.samples:
+        basis = f" on a sample of {aim.samples:,}"
+    level = None if result["alpha"] is None else f"alpha {result['alpha']:g}"
+    criterion = " at ".join(filter(None, (aim.criterion, level)))
+    return text_of(result["objective"]) + basis + f" ({criterion})" * bool(criterion)
 
 
 def _proof(result: Mapping[str, Any]) -> str:

@@ -21,7 +21,7 @@ from bilevel_core._comparing.columns import number_text
 from bilevel_core._comparing.report import series
 from bilevel_core._comparing.rows import Losses, Row
 from bilevel_core._running.result import Result, trace_of
-from bilevel_core._running.wording import text_of
+from bilevel_core._running.wording import CRITERIA, text_of
 
 NAMES = ("progress", "profile", "alpha", "losses")
 
@@ -151,7 +151,7 @@ def _ending(result: Result, low: float, high: float) -> str:
 def _profile(rows: Sequence[Row]) -> Plot | None:
     ratios = series.performance_ratios(rows)
     reached = [ratio for line in ratios.values() for ratio in line if ratio < math.inf]
-    if not reached:
+    if not reached or len(ratios) < 2:
         return None
     shown, end = dict(itertools.islice(ratios.items(), _MOST_LINES)), max(2.0, 1.3 * max(reached))
     figure, (axes,) = _panels(1, across=1, lines=len(shown))
@@ -183,7 +183,7 @@ def _alpha(rows: Sequence[Row]) -> Plot | None:
     fullest = max(panels.values(), key=len)
     figure, grid = _panels(len(panels), across=1, lines=min(len(fullest), _MOST_LINES))
     for axes, (title, lines) in zip(grid, panels.items(), strict=False):
-        labels = []
+        labels, validated = [], False
         drawn = [row for levels in lines.values() for seeds in levels.values() for row in seeds]
         quantity, factor = series.scale_of(drawn)
         for number, (label, levels) in enumerate(itertools.islice(lines.items(), _MOST_LINES)):
@@ -196,19 +196,46 @@ def _alpha(rows: Sequence[Row]) -> Plot | None:
             axes.plot(alphas, list(map(np.mean, values)), **look)
             low, high = list(map(min, values)), list(map(max, values))
             axes.fill_between(alphas, low, high, color=look["color"], alpha=0.12, linewidth=0)
-            labels.append(label + _caveats([row for seeds in levels.values() for row in seeds]))
-        axes.set(title=_wrapped(title), xlabel="α", ylabel=quantity)
+            own = [row for seeds in levels.values() for row in seeds]
+            labels.append(label + _caveats(own))
+            validated |= _draw_validations(axes, own, factor, look)
+        criteria = " or ".join(dict.fromkeys(filter(None, (r.subject.criterion for r in drawn))))
+        quantity += f", {criteria} at α" * bool(criteria)
+        axes.set(title=_wrapped(title), xlabel="α", ylabel=_wrapped(quantity, 36))
         axes.yaxis.set_major_formatter(_ticks())
-        _legend(axes, labels)
+        keys = list(axes.get_lines())
+        if validated:
+            keys.append(Line2D([], [], color="#777777", marker="o", markersize=4, linestyle=""))
+            labels.append("validated, with its interval")
+        _legend(axes, labels, keys)
     caption = (
         "The objective at each level α. With several seeds, the line is their mean "
         "and the band their range."
     )
+    if any(row.result.validation for row in rows):
+        caption += (
+            " A filled marker is the decision's value on fresh samples, with its confidence "
+            "interval: that is the figure to quote."
+        )
     caption += _left_out(panels, _MOST_PANELS, "instances") + _left_out(
         fullest, _MOST_LINES, "lines"
     )
-    profits = all(axes.get_ylabel() == series.PROFIT for axes in grid)
+    profits = all(axes.get_ylabel().startswith(series.PROFIT) for axes in grid)
     return Plot(f"{'Profit' if profits else 'Objective'} against α", caption, figure)
+
+
+def _draw_validations(axes: Axes, rows: Sequence[Row], factor: float, look: dict[str, Any]) -> bool:
+    """Whether there were any. An interval with an infinite end is not drawn."""
+    found = [
+        (row.result.alpha, validation["objective"], validation["low"], validation["high"])
+        for row in rows
+        if (validation := row.result.validation) and validation["objective"] is not None
+    ]
+    if found:
+        alphas, values, low, high = np.array(found, float).T
+        axes.scatter(alphas, factor * values, 14, color=look["color"], marker=look["marker"])
+        axes.vlines(alphas, factor * low, factor * high, color=look["color"])
+    return bool(found)
 
 
 def _caveats(rows: Sequence[Row]) -> str:
@@ -230,8 +257,7 @@ def _losses(rows: Sequence[Row]) -> Plot | None:
             {} if row.result.alpha is None else {f"{row.result.alpha:g}-quantile": losses.quantile}
         )
         if losses.criterion != "quantile":
-            label = {"cvar": "CVaR", "expectation": "mean"}.get(losses.criterion, "objective")
-            marks[label] = losses.objective
+            marks[CRITERIA.get(losses.criterion, "objective")] = losses.objective
         finite = {name: value for name, value in marks.items() if value is not None}
         room = 0.97 - 0.12 * len(finite)
         axes.set_ylim(0, axes.get_ylim()[1] / room)
@@ -240,7 +266,11 @@ def _losses(rows: Sequence[Row]) -> Plot | None:
         )
         for number, value in enumerate(finite.values(), start=1):
             axes.axvline(value, 0, room, color=_COLOURS[number], linestyle=_DASHES[number - 1])
-        labels = [f"{name}: {number_text(value)}" for name, value in finite.items()]
+        # A figure from these few draws would compete with the validation's.
+        labels = [
+            name if losses.fresh else f"{name}: {number_text(value)}"
+            for name, value in finite.items()
+        ]
         axes.legend(axes.get_lines(), labels, loc="upper right")
         source = f"{losses.scenarios:,} {'fresh samples' if losses.fresh else 'scenarios'}"
         if (missing := 1 - sum(losses.weights)) > 1e-5:

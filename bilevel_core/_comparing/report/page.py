@@ -7,7 +7,7 @@ from html import escape
 
 from bilevel_core._comparing.columns import columns_of, headings, legend, remarks
 from bilevel_core._comparing.report.figures import Plot
-from bilevel_core._comparing.rows import Comparison, Row, varied
+from bilevel_core._comparing.rows import Comparison, Row, grouped, varied
 from bilevel_core._running.wording import text_of
 
 _HEAD = """<!doctype html>
@@ -33,6 +33,7 @@ tbody tr:hover { background: #eef4fa; }
 .number { text-align: right; }
 .unproven { background: #fff6e0; }
 .refuted { background: #fde3e6; color: #b00020; font-weight: 600; }
+pre { background: #f4f4f4; padding: .6rem; max-width: 56rem; overflow-x: auto; }
 figure { break-inside: avoid; }
 img { width: 100%; }
 @media (max-width: 40rem) { body { margin: 1rem; } }
@@ -65,6 +66,8 @@ def page_of(comparison: Comparison, figures: Mapping[str, Plot]) -> str:
         _tag("p", f"{len(rows)} row{'s' * (len(rows) != 1)}: {summary}."),
         _tag("p", ", ".join(f"{key} = {value}" for key, value in shared), "quiet"),
         *(_tag("p", alarm, "alarm") for alarm in alarms + comparison.disagreements),
+        _tag("h2", "What was optimised") * bool(rows),
+        *(_problem(name, own) for name, own in grouped(rows, ["instance"]).items()),
         _table([row for row in rows if row.result.status != "not_applicable"]),
         *map(_figure, figures.values()),
         _list("Reasons", remarks(rows, _MOST_PLACES)),
@@ -80,6 +83,24 @@ def _tag(name: str, text: str, style: str = "") -> str:
     """Every text goes through here, which is what keeps it text."""
     attribute = f' class="{style}"' if style else ""
     return f"<{name}{attribute}>{escape(text_of(text))}</{name}>"
+
+
+def _problem(name: str, rows: list[Row]) -> str:
+    levels: dict[str, set[float | None]] = {}
+    for subject in (row.subject for row in rows):
+        aim = "maximise " if subject.sign < 0 else "minimise "
+        aim += "the objective" + f", a {subject.criterion}" * bool(subject.criterion)
+        levels.setdefault(aim, set()).add(subject.alpha)
+    aims = (
+        aim + f" at α = {text_of(sorted(filter(None, alphas)))}" * any(alphas)
+        for aim, alphas in levels.items()
+    )
+    statement = _tag("p", f"{name}: {'; '.join(aims)}.")
+    if not rows[0].study:
+        return statement
+    text = "\n".join(_tag("code", line) for line in rows[0].study.expandtabs().splitlines())
+    summary = _tag("summary", "The study file. The settings on this page override its own.")
+    return f'{statement}\n<details class="quiet">{summary}<pre>{text}</pre></details>'
 
 
 def _table(rows: list[Row]) -> str:

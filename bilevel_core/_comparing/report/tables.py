@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from bilevel_core._comparing.columns import ABSENT, columns_of, legend, remarks
+from bilevel_core._comparing.columns import ABSENT, Column, columns_of, legend, remarks
 from bilevel_core._comparing.rows import Comparison
 from bilevel_core._running.result import Result
 from bilevel_core._running.wording import spreadsheet_cell, text_of
@@ -62,8 +62,10 @@ def _flattened(entries: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
 def latex_of(comparison: Comparison) -> str:
     rows = [row for row in comparison.rows if row.result.status != "not_applicable"]
     topics = columns_of(rows)
-    columns = [*topics.settings, *topics.names, *topics.answer, *topics.decision]
-    columns += topics.validation + topics.effort
+    columns = topics.settings + topics.names
+    if any(row.subject.criterion for row in rows):
+        columns.append(Column("criterion", [text_of(row.subject.criterion) for row in rows], False))
+    columns += topics.answer + topics.decision + topics.validation + topics.effort
     texts = [
         [_latex_text(column.header)]
         + [

@@ -93,3 +93,11 @@ def test_a_narrow_line_loses_whole_parts(width, line):
     progress.enter(Stage.SEARCHING)
     progress.report(-1.5e6, -1.8e6, 1234)
     assert fitted(progress, width) == line
+
+
+def test_the_line_has_no_clock_while_reading_and_no_exponent_in_a_gap():
+    progress = Progress(clock=lambda: 0.0)
+    assert fitted(progress, 80) == "reading"
+    progress.enter(Stage.SEARCHING)
+    progress.report(1e7, 1e7 - 1, 0)
+    assert fitted(progress, 80).endswith("gap <0.001%")

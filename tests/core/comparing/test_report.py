@@ -1,6 +1,7 @@
 """The tables, the figures and the page."""
 
 import base64
+import copy
 import csv
 import io
 import math
@@ -172,9 +173,12 @@ def test_which_proofs_are_refuted(first, second, refuted):
 def test_a_real_report(desk):
     out, study = desk.folder / "out", desk.folder / "stall.toml"
     fresh = bl.compare(study, method="scenario-milp", alpha=[0.5, 0.8], out=out)
-    for name in ("progress", "profile", "alpha", "losses"):
+    for name in ("progress", "alpha", "losses"):
         assert (out / f"comparison-{name}.pdf").read_bytes().startswith(b"%PDF")
         assert (out / f"comparison-{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert not (out / "comparison-profile.png").exists(), "one method has no rival"
+    assert " & quantile & " in (out / "comparison.tex").read_text(encoding="utf-8")
+    assert "(quantile at alpha 0.8)" in str(fresh[1])
     with (out / "comparison.csv").open(encoding="utf-8-sig") as file:
         assert [float(line["decision.stock"]) for line in csv.DictReader(file)] == pytest.approx(
             [60, 30]
@@ -191,6 +195,54 @@ def test_a_real_report(desk):
     assert profits.get_xydata().ravel() == pytest.approx([0.5, 120, 0.8, 60])
     marks = [axes.get_lines()[0].get_xdata()[0] for axes in figures["losses"].figure.axes]
     assert marks == pytest.approx([-120, -60])
+
+
+SHOP = """
+import pyomo.environ as pyo
+import bilevel_core as bl
+
+def build(price=1):
+    m = pyo.ConcreteModel()
+    m.demand = bl.Random()
+    m.stock = pyo.Var(bounds=(1, 2))
+    m.takings = bl.CVaR(price * m.demand - m.stock, sense=pyo.maximize)
+    return m
+"""
+SHOP_STUDY = """# <script>
+model = "shop.py:build"
+samples = 20
+validation_samples = 200
+uncertainty.demand = { distribution = "uniform", low = 5, high = 9 }
+"""
+
+
+def test_a_report_on_a_sample_says_what_was_optimised_and_what_to_quote(tmp_path):
+    (tmp_path / "shop.py").write_text(SHOP)
+    (study := tmp_path / "shop.toml").write_text(SHOP_STUDY)
+    axes, news = {"method": ["auto"], "alpha": [0.5, 0.9]}, []
+    comparison = run_comparison(
+        study, None, {"parameters.price": 3}, axes, tmp_path, 1, None, lambda *a: news.append(a[2])
+    )
+    assert news == [f"shop.toml, alpha = {alpha}, auto: optimal" for alpha in (0.5, 0.9)]
+    page = page_of(comparison, {})
+    assert "shop.toml: maximise the objective, a CVaR at α = 0.5, 0.9." in page
+    assert "parameters.price = 3" in page
+    assert "low = 5, high = 9" in page
+    assert "<script>" not in page
+
+    figures = figures_of(comparison.rows)
+    (levels,) = figures["alpha"].figure.axes
+    assert "CVaR" in levels.get_ylabel()
+    validation = comparison.results[1].validation
+    *_, points, bars = levels.collections
+    assert list(points.get_offsets()[1]) == [0.9, validation["objective"]]
+    assert list(bars.get_segments()[1][:, 1]) == [validation["low"], validation["high"]]
+    marks = figures["losses"].figure.axes[0].get_legend().get_texts()
+    assert [mark.get_text() for mark in marks] == ["0.5-quantile", "CVaR"]
+
+    result = bl.solve(study, alpha=0.9)
+    assert "on a sample of 20 (CVaR at alpha 0.9)" in str(result)
+    assert str(copy.deepcopy(result)) == str(result)
 
 
 def test_imports_are_timed_so_that_they_can_be_left_out(tmp_path, monkeypatch):

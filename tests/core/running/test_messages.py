@@ -11,6 +11,9 @@ from typer.testing import CliRunner
 import bilevel_core as bl
 from bilevel_core._cli.main import build_app
 from bilevel_core._files.toml_files import toml_value
+from bilevel_core._running.advice import what_would_help
+from bilevel_core._running.loading import load
+from bilevel_core._running.verdict import Verdict
 from support import HUB
 
 TIE = HUB / "tie.toml"
@@ -193,3 +196,16 @@ def test_a_problem_is_written_as_mps_and_replaces_nothing(tmp_path):
     assert "@VARSBEGIN\nrival.y 1\n" in (tmp_path / "p.aux").read_text()
     with pytest.raises(bl.InputError, match=r"p\.aux exists"):
         bl.write_mps(m, tmp_path / "p.mps.gz")
+
+
+def test_one_of_a_kind_is_in_the_singular():
+    size = {"variables": 2, "integers": 1, "constraints": 1}
+    result = bl.Result(status="optimal", method="a", solver="b", semantics="optimistic", size=size)
+    assert "2 variables, 1 integer, 1 constraint\n" in str(result)
+
+
+@pytest.mark.parametrize("samples", [10, 500])
+def test_only_a_large_sample_is_worth_shrinking(samples):
+    loaded = load(stock(stats.norm(20, 5)), {"samples": samples})
+    advice = what_would_help(loaded.problem, Verdict("unknown", "time limit"), loaded.options)
+    assert ("draw fewer" in advice) == (samples == 500)

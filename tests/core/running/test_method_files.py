@@ -51,6 +51,8 @@ def test_a_comparison_sends_it_to_its_workers_and_runs_it_again_after_an_edit(fi
 
     assert compare() == (2, [("mine", "optimal"), ("kkt-bigm", "optimal")])
     assert compare()[0] == 0
+    rows = run_comparison(study, None, {}, {}, "out", 1, None).rows
+    assert [row.label(["method"]) for row in rows] == ["mine", "kkt-bigm"]
     edit(file, "None if len(problem.followers)", "None if not len(problem.followers)")
     count, ((_, status), _) = compare()
     assert (count, status) == (1, "not_applicable")
