@@ -15,8 +15,7 @@ from bilevel_core._comparing.digests import digest_of
 from bilevel_core._comparing.grid import Axes, Instance
 from bilevel_core._comparing.rows import Subject
 from bilevel_core._errors import InputError, NotApplicable
-from bilevel_core._files.text import read_text
-from bilevel_core._files.toml_files import set_dotted
+from bilevel_core._files.toml_files import read_toml, set_dotted
 from bilevel_core._form.problem import alpha_of
 from bilevel_core._parallel.cluster import packed
 from bilevel_core._planning.options import Options, validated
@@ -50,7 +49,16 @@ class Shelf:
         unit = float(problem.objective.scale[0])
         sampled = problem.uncertainty is not None and problem.scenarios is None
         alpha, criterion = alpha_of(problem), criterion_name(problem)
-        return Subject(digest, problem.sign, unit, problem.semantics, alpha, sampled, criterion)
+        return Subject(
+            digest,
+            problem.sign,
+            unit,
+            problem.semantics,
+            alpha,
+            sampled,
+            criterion,
+            loaded.objective_name,
+        )
 
     def take(self, subject: Subject) -> bytes:
         start, size = self._places[subject.digest]
@@ -134,15 +142,21 @@ def _cases(
 
 
 def _study_text(source: Any, fixed: Mapping[str, Any]) -> str:
-    """With what was set for all rows, since no row records that."""
+    """The keys that state the problem. A solver's options stay out: they may hold a licence key."""
     if not isinstance(source, Path) or is_mps(source):
         return ""
-    changes = "".join(
-        f"# Set for this comparison: {key} = {value!r}\n"
-        for key, value in fixed.items()
-        if key.partition(".")[0] not in RUN_OPTIONS
+    sections, document = ("model", "parameters", "uncertainty"), read_toml(source)
+    stated: dict[str, Any] = {}
+    for section in sections:
+        if isinstance(table := document.get(section, {}), dict):
+            stated |= {f"{section}.{key}": value for key, value in table.items()}
+        else:
+            stated[section] = table
+    stated |= {key: value for key, value in fixed.items() if key.partition(".")[0] in sections}
+    return "\n".join(
+        f"{key} = {json.dumps(value, ensure_ascii=False, default=str)}"
+        for key, value in stated.items()
     )
-    return changes + read_text(source)
 
 
 def _combinations(axes: Axes) -> Iterator[dict[str, Any]]:

@@ -55,13 +55,14 @@ class Subject:
     alpha: float | None
     sampled: bool
     criterion: str | None = None
+    objective_name: str | None = None
 
 
 @dataclass(eq=False)
 class Row:
     """`draw` is what decides the sample. A row is `refuted` if another contradicts its proof.
 
-    `study` is the text of its study file, and `method_name` what a method from a file is called.
+    `study` has its study's model and data, and `method_name` is the name of a method from a file.
     """
 
     result: ComparedResult

@@ -25,6 +25,7 @@ class Study:
     options: Options
     model: Model
     notes: Callable[[Problem], tuple[str, ...]]
+    objective_name: str
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -59,7 +60,7 @@ def read_study(path: Path, overrides: Mapping[str, Any], registry: Registry) -> 
         offered = {"uncertainty": data, "alpha": options.alpha, "semantics": options.semantics}
         built = call_builder(model.build, parameters, offered)
         compiled = compile_model(built, data.bind)
-    return Study(compiled.problem, options, model, compiled.notes_on)
+    return Study(compiled.problem, options, model, compiled.notes_on, compiled.objective_name)
 
 
 def _complete(

@@ -56,6 +56,7 @@ class Compiled:
     notes: tuple[str, ...]
     notes_if_pessimistic: tuple[str, ...]
     not_tolerant: str | None
+    objective_name: str
 
     def notes_on(self, problem: Problem) -> tuple[str, ...]:
         """For the problem under a run's options. Refuses one that they make mean something else."""
@@ -115,7 +116,13 @@ def compile_model(model: Any, bind: Bind | None = None) -> Compiled:
         )
     variables = [item for item in inventory.variables if not item.place.reply]
     return Compiled(
-        problem, inventory, variables, (*game, *notes), notes_if_pessimistic, not_tolerant
+        problem,
+        inventory,
+        variables,
+        (*game, *notes),
+        notes_if_pessimistic,
+        not_tolerant,
+        objective.name,
     )
 
 

@@ -37,6 +37,7 @@ class Loaded:
     compiled: "Compiled | None" = None
     notes: tuple[str, ...] = ()
     blaming: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+    objective_name: str | None = None
 
 
 def is_mps(path: Path) -> bool:
@@ -64,7 +65,9 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
             method = relative_to(path.parent, options.method)
             options = options.model_copy(update={"method": method})
         blame = functools.partial(blaming, path, path, list(overrides))
-        return Loaded(problem, options, study.model.describe, None, notes, blame)
+        return Loaded(
+            problem, options, study.model.describe, None, notes, blame, study.objective_name
+        )
 
     settings: dict[str, Any] = {}
     for key, value in overrides.items():
@@ -91,7 +94,8 @@ def _loaded(source: Any, overrides: Mapping[str, Any], aux: PathLike | None) -> 
         problem = compiled.problem
     problem = _with_options(problem, options)
     notes = compiled.notes_on(problem) if compiled else ()
-    return Loaded(problem, options, None, compiled, notes)
+    name = compiled.objective_name if compiled else None
+    return Loaded(problem, options, None, compiled, notes, objective_name=name)
 
 
 def _with_options(problem: Problem, options: Options) -> Problem:

@@ -89,7 +89,8 @@ def _problem(name: str, rows: list[Row]) -> str:
     levels: dict[str, set[float | None]] = {}
     for subject in (row.subject for row in rows):
         aim = "maximise " if subject.sign < 0 else "minimise "
-        aim += "the objective" + f", a {subject.criterion}" * bool(subject.criterion)
+        aim += f"'{subject.objective_name}'" if subject.objective_name else "the objective"
+        aim += f", a {subject.criterion}" * bool(subject.criterion)
         levels.setdefault(aim, set()).add(subject.alpha)
     aims = (
         aim + f" at α = {text_of(sorted(filter(None, alphas)))}" * any(alphas)
@@ -99,7 +100,9 @@ def _problem(name: str, rows: list[Row]) -> str:
     if not rows[0].study:
         return statement
     text = "\n".join(_tag("code", line) for line in rows[0].study.expandtabs().splitlines())
-    summary = _tag("summary", "The study file. The settings on this page override its own.")
+    summary = _tag(
+        "summary", "The study's model and data. Later lines and the settings above prevail."
+    )
     return f'{statement}\n<details class="quiet">{summary}<pre>{text}</pre></details>'
 
 

@@ -201,15 +201,16 @@ SHOP = """
 import pyomo.environ as pyo
 import bilevel_core as bl
 
-def build(price=1):
+def build(label, price=1):
     m = pyo.ConcreteModel()
     m.demand = bl.Random()
     m.stock = pyo.Var(bounds=(1, 2))
     m.takings = bl.CVaR(price * m.demand - m.stock, sense=pyo.maximize)
     return m
 """
-SHOP_STUDY = """# <script>
-model = "shop.py:build"
+SHOP_STUDY = """model = "shop.py:build"
+parameters.label = "<script>"
+solver_options.highs.random_seed = 424242
 samples = 20
 validation_samples = 200
 uncertainty.demand = { distribution = "uniform", low = 5, high = 9 }
@@ -225,10 +226,12 @@ def test_a_report_on_a_sample_says_what_was_optimised_and_what_to_quote(tmp_path
     )
     assert news == [f"shop.toml, alpha = {alpha}, auto: optimal" for alpha in (0.5, 0.9)]
     page = page_of(comparison, {})
-    assert "shop.toml: maximise the objective, a CVaR at α = 0.5, 0.9." in page
+    assert "shop.toml: maximise &#x27;takings&#x27;, a CVaR at α = 0.5, 0.9." in page
     assert "parameters.price = 3" in page
-    assert "low = 5, high = 9" in page
+    assert "&quot;low&quot;: 5, &quot;high&quot;: 9" in page
+    assert "&lt;script&gt;" in page
     assert "<script>" not in page
+    assert "random_seed" not in page
 
     figures = figures_of(comparison.rows)
     (levels,) = figures["alpha"].figure.axes
