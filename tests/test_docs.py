@@ -29,6 +29,7 @@ def run(command, folder):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_a_page(page, tmp_path):
     """A block with a title is a file. Then the shell blocks run, and then the Python ones."""
     programs = {"sh": [], "python": []}

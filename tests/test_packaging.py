@@ -51,6 +51,7 @@ def strangers(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", KINDS.values())
+@pytest.mark.slow
 def test_a_new_plugin_passes_its_own_tests(strangers, name):
     finished = subprocess.run(
         [sys.executable, "-m", "pytest", name],
@@ -63,6 +64,7 @@ def test_a_new_plugin_passes_its_own_tests(strangers, name):
     assert "passed" in finished.stdout
 
 
+@pytest.mark.slow
 def test_strangers_plugins_are_listed_solved_and_compared(strangers):
     listed = bilevel("list", **strangers).stdout
     assert all(name in listed for name in KINDS.values())

@@ -52,6 +52,7 @@ def run(tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.slow
 def test_tables_stay_aligned(run, page):
     header, rule, row, _, legend = run(
         page, "compare", "study.toml", "--method=kkt-bigm"
@@ -66,6 +67,7 @@ def test_tables_stay_aligned(run, page):
     assert [line[column:].strip() for line in lines if line.startswith("x[")] == ["2", "2"]
 
 
+@pytest.mark.slow
 def test_json_and_messages_lose_nothing(run):
     decision = json.loads(run("ascii", "solve", "study.toml", "--json"))["decision"]
     assert any(NAME in name for name in decision)
@@ -73,6 +75,7 @@ def test_json_and_messages_lose_nothing(run):
     assert "\\" not in run("cp1251", "list")
 
 
+@pytest.mark.slow
 def test_no_file_is_in_the_locales_encoding(run):
     study = HUB / "one-way-20.toml"
     run("ascii", "solve", study, "--method=kkt-bigm", "--write=a.lp", "--write-scenarios=a.csv")

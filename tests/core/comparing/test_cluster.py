@@ -57,6 +57,7 @@ def without_times(rows):
     ]
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(desk, address):
     seeds = [word for seed in range(1, 5) for word in ("--seed", str(seed))]
     command = ["-m", "bilevel_core", "compare", *GRID.split(), *seeds]

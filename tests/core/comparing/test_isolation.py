@@ -9,6 +9,7 @@ import pytest
 SEEDS = "rival.toml --method kkt-bigm --solver gate --seed 1 --seed 2 --seed 3 --json"
 
 
+@pytest.mark.slow
 def test_a_crash_a_bug_and_a_hang_cost_one_row_each(desk):
     # It has no __main__ guard, and must not be run again by a worker.
     (desk.folder / "script.py").write_text(
@@ -35,6 +36,7 @@ def test_a_crash_a_bug_and_a_hang_cost_one_row_each(desk):
     desk.wait_for_end(its_child)
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_same_command_resumes(desk):
     desk.stop_at(3)
     process = desk.start("-m", "bilevel_core", "compare", *SEEDS.split(), "--out", "out")

@@ -31,7 +31,8 @@ for _step in installed().steps.values():
         )
 
 for _solver in ("highs", "scip", "gurobi", "pyomo:highs"):
-    _add(conformance.SolverSuite, _solver, solver=_solver, examples=3)
+    _slow = [pytest.mark.slow] * (_solver != "highs")
+    _add(conformance.SolverSuite, _solver, _slow, solver=_solver, examples=3)
 
 for _solver, _program in (("pyomo:cbc", "cbc"), ("pyomo:glpk", "glpsol")):
     _absent = pytest.mark.skipif(not shutil.which(_program), reason=f"{_program} is not installed")

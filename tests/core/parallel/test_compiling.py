@@ -102,6 +102,7 @@ def test_the_compiler_outlives_ctrl_c_and_is_replaced_if_killed(folder):
     assert folder.log.count("compiling") == 1
 
 
+@pytest.mark.slow
 def test_an_edited_kernel_and_a_damaged_cache_are_compiled_anew(folder):
     assert folder.answer() == 50
     (folder.path / "kernel.py").write_text(KERNEL.replace("x * x", "x * x * x"))

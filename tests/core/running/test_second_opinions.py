@@ -181,6 +181,7 @@ ONCE_CRASHED = [30383]
 
 
 @pytest.mark.parametrize("seed", [*range(60), *CHATTY, *ONCE_WRONG, *ONCE_CRASHED])
+@pytest.mark.slow
 def test_a_slice_of_the_campaign(seed):
     runs = [run for _, run in campaign.runs_of([seed], SOLVERS[:2])]
     assert [run for run in runs if run.outcome in campaign.FAULTS] == []

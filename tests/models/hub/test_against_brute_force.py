@@ -40,6 +40,7 @@ def test_two_directions_through_the_generic_chain(seed):
 
 @pytest.mark.parametrize("semantics", ["optimistic", "pessimistic"])
 @pytest.mark.parametrize("seed", range(300, 318))
+@pytest.mark.slow
 def test_up_to_three_directions_by_search(seed, semantics):
     assert_optimal(paper.random_hub(seed, directions=1 + seed % 3), "hub-search", semantics)
 

@@ -45,6 +45,7 @@ def hub(alpha, disjunctive):
         (0.95, 72, 80, -7_056_000),
     ],
 )
+@pytest.mark.slow
 def test_table_1(alpha, fleet, tariff, objective, disjunctive):
     result = bl.solve(hub(alpha, disjunctive))
     assert (result.status, result.basis, result.decision["fleet"]) == ("optimal", "exact", fleet)

@@ -196,7 +196,7 @@ def test_an_interrupted_tree_keeps_its_bound(caplog, solver):
     """Ctrl-C comes with the first report of progress, so the search is under way."""
 
     def press(record):
-        if record.getMessage().startswith("best"):
+        if "searching" in record.getMessage() and "bound" in record.getMessage():
             signal.raise_signal(signal.SIGINT)
 
     caplog.set_level(logging.INFO, "bilevel")

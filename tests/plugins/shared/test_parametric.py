@@ -53,6 +53,7 @@ def assert_planes_lie_below(problem, true_losses, top, numbers, steps=12):
 
 @pytest.mark.parametrize("extra", PLAIN)
 @pytest.mark.parametrize("kind", oracle.KINDS)
+@pytest.mark.slow
 def test_losses_and_planes_agree_with_listed_vertices(kind, extra):
     resolved = []
     for seed in range(6):
