@@ -55,7 +55,8 @@ def _contested(chain: Chain, context: Context) -> tuple[int, Step, Problem] | No
         return None
     named = context._registry.method(context.options.method)
     for fork, lead in enumerate(chain.steps):
-        if lead.treats not in _CONTESTED or lead in named:
+        # A rival takes the place of the rest of the chain, which must hold no named step.
+        if lead.treats not in _CONTESTED or any(step in named for step in chain.steps[fork:]):
             continue
         while fork and _serves_followers(chain.steps[fork - 1]):
             fork -= 1

@@ -177,7 +177,7 @@ def test_a_linear_follower_on_which_highs_fails():
 
 CHATTY = [3462, 3477, 3743, 3818, 4010]
 ONCE_WRONG = [1098, 3174, 3637, 3777, 5186, 5345, 6093, 102173, 201314, 307068]
-ONCE_CRASHED = [30383]
+ONCE_CRASHED = [30383, 500545, 505499]
 
 
 @pytest.mark.parametrize("seed", [*range(60), *CHATTY, *ONCE_WRONG, *ONCE_CRASHED])
