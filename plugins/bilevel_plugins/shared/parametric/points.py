@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_core.plugin import Bools, Floats, Ints, tightened_box, tolerances
+from bilevel_core.plugin import Bools, Floats, Ints, Terms, tightened_box, tolerances
 from bilevel_plugins.shared.parametric.blocks import Part
 from bilevel_plugins.shared.parametric.forms import Span, Unsupported, each, for_all
 from bilevel_plugins.shared.parametric.frames import Frame
@@ -12,6 +12,11 @@ from bilevel_plugins.shared.parametric.pivoting import times
 
 _MOST_POINTS = 50_000
 _BATCH = 250_000
+
+
+def _row_tolerances(sides: Terms, frame: Frame) -> Floats:
+    """The check allows a row in whole numbers nothing but its data's round-off."""
+    return np.where(sides.holds(~frame.columns.integer), frame.tolerance, tolerances.DATA_ROUND_OFF)
 
 
 def assignments(part: Part, frame: Frame) -> Floats:
@@ -59,8 +64,9 @@ class Points:
     """A part whose replies, or some of them, are the rows of `points`."""
 
     def __init__(self, part: Part, frame: Frame, points: Floats, units: Floats) -> None:
-        self.points, self._count, self._tolerance = points, len(frame), frame.tolerance
-        self._matrix, self._rest = frame.rows(part.rows.excesses()[0], part.columns)
+        self.points, self._count, sides = points, len(frame), part.rows.excesses()[0]
+        self._matrix, self._rest = frame.rows(sides, part.columns)
+        self._tolerance = _row_tolerances(sides, frame)
         cost, hessian = frame.objective(part.cost.scaled(1 / units), part.columns)
         self._levels, self._slopes = cost[..., -1].copy(), cost[..., :-1]
         if not np.ptp(self._slopes, axis=0).any():
