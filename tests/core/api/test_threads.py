@@ -61,6 +61,7 @@ with ThreadPoolExecutor(4) as pool:
     assert json.loads(finished.stdout) == pytest.approx([-1 - most for most in range(2, 10)])
 
 
+@pytest.mark.slow
 def test_every_method_that_applies():
     known = {str(HUB / "tie.toml"): -7_391_000, str(LINEAR / "ties-lp-1.mps"): -106}
     known[str(LINEAR / "ties-integer-1.mps")] = -35

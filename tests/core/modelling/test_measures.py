@@ -13,6 +13,7 @@ from scenario_cases import ALPHA, bakery, value
 
 @pytest.mark.parametrize("kind", risks.KINDS)
 @pytest.mark.parametrize("shape", risks.SHAPES)
+@pytest.mark.slow
 def test_composed_measures_agree_with_enumeration(shape, kind):
     first = 2 * (risks.KINDS.index(kind) + 3 * risks.SHAPES.index(shape))
     for seed in range(first, first + 2):

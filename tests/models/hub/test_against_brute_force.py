@@ -20,6 +20,7 @@ def assert_optimal(case, method, semantics="optimistic", **options):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_one_direction_without_return_flow(seed):
     case = paper.random_hub(seed, directions=1, stepped=seed % 3 == 0)
     case[1][:, 0, int(seed % 5 > 0)] = 0

@@ -29,6 +29,7 @@ def assert_optimal(result, objective, rel=2e-6):
     + [(seed, 1e-3, 1e-2) for seed in (132, 133, 134, 146)]
     + [(178, 0.04, 1e3), (101, 3e4, 1e6), (102, 3e4, 1e6)],
 )
+@pytest.mark.slow
 def test_random_polynomials_agree_with_a_grid(seed, unit, money, semantics):
     case = Polynomials.drawn(seed)
     model = case.model(unit, money, bounded=seed % 2)

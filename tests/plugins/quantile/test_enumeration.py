@@ -75,6 +75,7 @@ def check(seed: int, criterion: str, recourse: bool, chances: int) -> None:
 @pytest.mark.parametrize("chances", [0, 1, 2])
 @pytest.mark.parametrize("recourse", [False, True])
 @pytest.mark.parametrize("criterion", ["quantile", "expectation", "cvar"])
+@pytest.mark.slow
 def test_the_optimum_is_that_of_the_best_subset(criterion, recourse, chances):
     for seed in range(20 // (1 + chances) if criterion == "quantile" else 3):
         check(seed, criterion, recourse, chances)

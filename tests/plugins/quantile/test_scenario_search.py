@@ -34,6 +34,7 @@ def test_a_whole_leader_agrees_with_enumeration(kind, extra):
 
 
 @pytest.mark.parametrize("seed", range(208, 236))
+@pytest.mark.slow
 def test_a_continuous_leader_does_at_least_as_well_as_a_grid(seed):
     case = oracle.random_case(seed, whole_leader=False)
     result = solved(case)
